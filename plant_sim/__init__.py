@@ -1,0 +1,1 @@
+"""A simulated plant behind a simulated DCS. It shares no code with the controller."""

@@ -1,0 +1,1 @@
+"""One control cycle, with no I/O and no clock."""

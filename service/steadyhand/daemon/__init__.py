@@ -1,0 +1,1 @@
+"""The sample clock: read, step, write, record, publish."""

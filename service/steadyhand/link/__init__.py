@@ -1,0 +1,1 @@
+"""The OPC UA client to the DCS or PLC."""

@@ -1,0 +1,1 @@
+"""Transfer, step-response and state-space forms, turned into one sampled model."""

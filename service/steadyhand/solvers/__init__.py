@@ -1,0 +1,1 @@
+"""Quadratic programs, their back ends, and the check of their answers."""
