@@ -1,0 +1,48 @@
+"""`steadyhand init`: copy a built-in example."""
+
+import os
+import shlex
+import subprocess
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from steadyhand.config.errors import ConfigError, Problem
+
+
+def init(
+    plant: Annotated[str, typer.Argument(metavar="PLANT", help="A built-in example, such as four-tank.")],
+    folder: Annotated[Path | None, typer.Argument(metavar="[DIR]", help="Where to put it; default ./PLANT.")] = None,
+) -> None:
+    """Copy a built-in example as the start of your own controller."""
+    from steadyhand.studies.examples import example_folder, starter_files
+
+    source = example_folder(plant)
+    folder = folder or Path(plant)
+    names = starter_files(source)
+    _refuse_to_overwrite([folder / name for name in names])
+    for name in names:
+        target = folder / name
+        target.parent.mkdir(parents=True, exist_ok=True)
+        # Not a copy of the file's mode as well: an installation may be read-only.
+        with target.open("xb") as file:
+            file.write((source / name).read_bytes())
+        print(f"Wrote {target}")
+    print("\nNext, each in a terminal of its own:")
+    print(f"  steadyhand-plant {_quoted(folder / 'plant.toml')}")
+    print(f"  steadyhand run {_quoted(folder / 'controller.toml')}")
+
+
+def _refuse_to_overwrite(targets: list[Path]) -> None:
+    taken = [path for path in targets if os.path.lexists(path)]
+    folders = sorted({parent for path in targets for parent in path.parents})
+    blocked = [path for path in folders if os.path.lexists(path) and not path.is_dir()]
+    problems = [Problem(str(path), "already exists", "name another folder, or move it away") for path in taken]
+    problems += [Problem(str(path), "is not a folder", "name another folder") for path in blocked]
+    if problems:
+        raise ConfigError(problems)
+
+
+def _quoted(path: Path) -> str:
+    return subprocess.list2cmdline([str(path)]) if os.name == "nt" else shlex.quote(str(path))
