@@ -1,0 +1,48 @@
+# Every target sets up what it needs in .venv.
+#   make demo [ARGS="wood-berry --cycles 50"]
+#   make test [ARGS=tests/cli]
+#   make lint
+#   make format
+
+SUPPORTED := import sys; sys.exit(sys.version_info < (3, 11))
+# The first interpreter that is new enough: on some systems python3 is older than one installed beside it.
+PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11 python; do \
+	$$p -c '$(SUPPORTED)' 2>/dev/null && echo $$p && exit; done; echo python3)
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: demo test lint format
+
+demo: .venv/.run-installed
+	@$(BIN)/python -m steadyhand demo $(ARGS)
+
+test: .venv/.dev-installed
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+
+lint: .venv/.dev-installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+format: .venv/.dev-installed
+	$(BIN)/ruff check --fix-only .
+	$(BIN)/ruff format .
+
+# pip is the last thing that venv writes, so an attempt that failed half way is made again.
+$(BIN)/pip:
+	@$(PYTHON) -c '$(SUPPORTED)' 2>/dev/null || { \
+		echo "Steadyhand needs Python 3.11 or later, and '$(PYTHON)' is older or missing." >&2; \
+		echo "Install one, or name it: make $(MAKECMDGOALS) PYTHON=/path/to/python3.11" >&2; exit 1; }
+	@$(PYTHON) -m venv .venv || { \
+		echo "Could not create .venv. On Debian and Ubuntu, install python3-venv first." >&2; exit 1; }
+
+.venv/.run-installed: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing Steadyhand into .venv; the first time takes a minute or so."
+	@$(INSTALL) --editable .
+	@touch $@
+
+.venv/.dev-installed: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing Steadyhand and its test tools into .venv; the first time takes a minute or so."
+	@$(INSTALL) --editable '.[test,lint]'
+	@touch .venv/.run-installed $@
