@@ -1,0 +1,109 @@
+"""`steadyhand-plant`: a simulated plant behind an OPC UA server."""
+
+import argparse
+import asyncio
+import gc
+import logging
+import math
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable
+from typing import NoReturn
+from urllib.parse import urlsplit
+
+from plant_sim import examples
+from plant_sim.clock import RealTime
+from plant_sim.dcs import Dcs
+from plant_sim.errors import PlantError, PlantFileError
+from plant_sim.loading import load_plant
+
+DEFAULT_URL = "opc.tcp://127.0.0.1:4840"
+MIN_SPEED, MAX_SPEED = 0.001, 100_000
+
+
+def _url(text: str) -> str:
+    try:
+        parts = urlsplit(text)
+        valid = parts.scheme == "opc.tcp" and parts.hostname and parts.port is not None and "@" not in parts.netloc
+    except ValueError:
+        valid = False
+    if not valid:
+        raise argparse.ArgumentTypeError(f"give an address with host and port, such as {DEFAULT_URL}")
+    return text
+
+
+def _speed(text: str) -> float:
+    try:
+        speed = float(text)
+    except ValueError:
+        speed = math.nan
+    if not MIN_SPEED <= speed <= MAX_SPEED:
+        raise argparse.ArgumentTypeError(f"give a number from {MIN_SPEED} to {MAX_SPEED}")
+    return speed
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="steadyhand-plant", description="Serve a simulated plant over OPC UA.")
+    add = parser.add_argument
+    add("plant", metavar="PLANT", help=f"a plant file, or one of {', '.join(examples.names())}")
+    add("--url", type=_url, default=DEFAULT_URL, help="where to listen; port 0 takes a free port (default %(default)s)")
+    add("--speed", type=_speed, default=1.0, metavar="X", help="run X times as fast as the clock (default 1)")
+    add("--seed", type=int, default=0, metavar="N", help="seed of the noise (default 0)")
+    add("--no-noise", action="store_true", help="show true values")
+    add("--exit-with-stdin", action="store_true", help="stop when standard input closes, as it does when a parent dies")
+    return parser
+
+
+def _when_stdin_closes(then: Callable[[], None]) -> None:
+    def watch() -> None:
+        # Unbuffered: a thread that holds the lock of sys.stdin would abort the interpreter's exit.
+        try:
+            while os.read(0, 4096):
+                pass
+        finally:
+            then()
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+async def _serve(dcs: Dcs, options: argparse.Namespace) -> None:
+    loop, stop = asyncio.get_running_loop(), asyncio.Event()
+
+    def request_stop(*_: object) -> None:
+        if not loop.is_closed():
+            loop.call_soon_threadsafe(stop.set)
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, request_stop)
+
+    # Imported late, so that --help and a wrong file are answered at once.
+    from plant_sim.server import PlantServer
+
+    server = PlantServer(dcs, RealTime(dcs, options.speed).catch_up)
+    url = await server.start(options.url)
+    # Collecting the standard address space again and again would stall the clients.
+    gc.freeze()
+    gc.enable()
+    if options.exit_with_stdin:
+        _when_stdin_closes(request_stop)
+    print(f"Serving the simulated plant at {url}", flush=True)
+    await server.serve_until(stop)
+
+
+def main() -> NoReturn:
+    options = _parser().parse_args()
+    logging.basicConfig(format="steadyhand-plant: %(message)s")
+    # asyncua reports a busy port or a vanished client with a traceback.
+    logging.getLogger("asyncua").setLevel(logging.CRITICAL)
+    gc.disable()  # start-up only builds objects that stay
+    try:
+        dcs = Dcs(load_plant(options.plant), seed=options.seed, noise=not options.no_noise)
+        asyncio.run(_serve(dcs, options))
+    except PlantError as error:
+        print(error, file=sys.stderr)
+        sys.exit(2 if isinstance(error, PlantFileError) else 1)
+    except KeyboardInterrupt:
+        pass
+    sys.exit(0)

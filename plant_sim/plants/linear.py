@@ -1,0 +1,182 @@
+"""A linear plant: transfer functions and state space, solved exactly for inputs that are held between calls.
+
+Dead time is a queue of input changes, each with the moment at which it arrives. A step is split at those
+moments, so neither the dead time nor the step has to be a multiple of anything.
+"""
+
+import math
+from collections import deque
+from functools import lru_cache, reduce
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import expm
+
+from plant_sim.plants.equations import Vector
+from plant_sim.schema import Pair, PlantFile, StateSpace
+
+Array = NDArray[np.float64]
+_SAME_TIME = 1e-9
+
+
+class _Continuous:
+    """dx/dt = a·x + b·v and y = c·x + d·v."""
+
+    def __init__(self, a: Array, b: Array, c: Array, d: Array) -> None:
+        self._a, self._b, self._c, self._d = a, b, c, d
+        self._x = np.zeros(len(a))
+        self._held = lru_cache(maxsize=16)(self._hold)
+
+    def _hold(self, duration: float) -> tuple[Array, Array]:
+        n, m = self._b.shape
+        joint = np.zeros((n + m, n + m))
+        joint[:n, :n], joint[:n, n:] = self._a, self._b
+        flow = expm(joint * duration)
+        return flow[:n, :n], flow[:n, n:]
+
+    def advance(self, v: Vector, duration: float) -> None:
+        # Rounding lets steps that differ by floating-point error alone share their matrices.
+        a, b = self._held(round(duration, 13))
+        self._x = a @ self._x + b @ v
+
+    def outputs(self, v: Vector) -> list[float]:
+        return (self._c @ self._x + self._d @ v).tolist()
+
+
+class _FirstOrder:
+    """dx/dt = a·x + v and y = c·x + d·v in scalars: the usual pair, at a small part of the cost."""
+
+    def __init__(self, a: float, c: float, d: float) -> None:
+        self._a, self._c, self._d = a, c, d
+        self._x = 0.0
+
+    def advance(self, v: Vector, duration: float) -> None:
+        a = self._a
+        self._x += (a * self._x + v[0]) * (math.expm1(a * duration) / a if a else duration)
+
+    def outputs(self, v: Vector) -> list[float]:
+        return [self._c * self._x + self._d * v[0]]
+
+
+class _Discrete:
+    """x⁺ = a·x + b·v and y = c·x + d·v. The state moves once a sample, under the input's mean over that sample."""
+
+    def __init__(self, a: Array, b: Array, c: Array, d: Array, sample_time: float) -> None:
+        self._a, self._b, self._c, self._d = a, b, c, d
+        self._sample_time = sample_time
+        self._x = np.zeros(len(a))
+        self._mean = np.zeros(b.shape[1])
+        self._phase = 0.0
+
+    def advance(self, v: Vector, duration: float) -> None:
+        samples = duration / self._sample_time
+        while samples > 0:
+            part = min(samples, 1 - self._phase)
+            self._mean += part * np.asarray(v)
+            self._phase += part
+            samples -= part
+            if self._phase > 1 - _SAME_TIME:
+                self._x = self._a @ self._x + self._b @ self._mean
+                self._mean[:] = self._phase = 0.0
+
+    def outputs(self, v: Vector) -> list[float]:
+        return (self._c @ self._x + self._d @ v).tolist()
+
+
+class _Delayed:
+    """A single-input system behind a dead time."""
+
+    def __init__(self, system: _Continuous | _FirstOrder, delay: float) -> None:
+        self._system, self._delay = system, delay
+        self._time = 0.0
+        self._under_way: deque[tuple[float, Vector]] = deque()
+        self._sent: Vector = [0.0]
+        self._arrived: Vector = [0.0]
+
+    def advance(self, v: Vector, duration: float) -> None:
+        if v != self._sent:
+            self._under_way.append((self._time + self._delay, v))
+            self._sent = v
+        end = self._time + duration
+        while self._under_way and self._under_way[0][0] < end - _SAME_TIME:
+            moment, value = self._under_way.popleft()
+            self._run_until(moment)
+            self._arrived = value
+        self._run_until(end)
+
+    def _run_until(self, moment: float) -> None:
+        if moment > self._time:
+            self._system.advance(self._arrived, moment - self._time)
+            self._time = moment
+
+    def outputs(self, v: Vector) -> list[float]:
+        return self._system.outputs(self._arrived)
+
+
+_Block = _Continuous | _FirstOrder | _Discrete | _Delayed
+
+
+def _polynomials(pair: Pair) -> tuple[Array, Array]:
+    """Numerator and monic denominator, highest power first and of equal length."""
+    if pair.gain is None:
+        num, den = np.array(pair.num), np.array(pair.den)
+    else:
+        num = reduce(np.convolve, ([lead, 1.0] for lead in pair.leads), np.array([pair.gain]))
+        den = reduce(np.convolve, ([lag, 1.0] for lag in pair.lags), np.array([1.0] + [0.0] * pair.integrating))
+    num, den = np.trim_zeros(num, "f"), np.trim_zeros(den, "f")
+    return np.pad(num, (len(den) - len(num), 0)) / den[0], den / den[0]
+
+
+def _from_pair(pair: Pair) -> _Block:
+    """The controllable canonical form."""
+    num, den = _polynomials(pair)
+    order, d = len(den) - 1, float(num[0])
+    c = num[1:] - d * den[1:]
+    system: _Continuous | _FirstOrder
+    if order == 0:
+        system = _FirstOrder(0.0, 0.0, d)
+    elif order == 1:
+        system = _FirstOrder(-float(den[1]), float(c[0]), d)
+    else:
+        a = np.vstack([-den[1:], np.eye(order - 1, order)])
+        system = _Continuous(a, np.eye(order, 1), c[None], np.array([[d]]))
+    return _Delayed(system, pair.delay) if pair.delay else system
+
+
+def _from_state_space(form: StateSpace, sample_time: float | None) -> _Block:
+    a, b, c = np.array(form.a), np.array(form.b), np.array(form.c)
+    d = np.array(form.d) if form.d else np.zeros((len(form.outputs), len(form.inputs)))
+    return _Discrete(a, b, c, d, sample_time) if form.discrete and sample_time else _Continuous(a, b, c, d)
+
+
+class LinearProcess:
+    """The sum of the file's linear forms, around its `nominal` values."""
+
+    def __init__(self, plant: PlantFile) -> None:
+        self._input_nominals = [variable.nominal for variable in plant.inputs.values()]
+        self._output_nominals = [variable.nominal for variable in plant.cv.values()]
+        blocks = [
+            (_from_pair(pair), [name], [output])
+            for output, row in plant.model.transfer.items()
+            for name, pair in row.items()
+        ]
+        if form := plant.model.state_space:
+            blocks.append((_from_state_space(form, plant.sample_time), form.inputs, form.outputs))
+        column = {name: i for i, name in enumerate(plant.inputs)}
+        row = {name: i for i, name in enumerate(plant.cv)}
+        self._blocks = [(block, [column[n] for n in ins], [row[n] for n in outs]) for block, ins, outs in blocks]
+
+    def _deviations(self, inputs: Vector) -> list[float]:
+        return [value - nominal for value, nominal in zip(inputs, self._input_nominals, strict=True)]
+
+    def advance(self, inputs: Vector, duration: float) -> None:
+        v = self._deviations(inputs)
+        for block, columns, _ in self._blocks:
+            block.advance([v[i] for i in columns], duration)
+
+    def outputs(self, inputs: Vector) -> list[float]:
+        v, y = self._deviations(inputs), list(self._output_nominals)
+        for block, columns, rows in self._blocks:
+            for row, value in zip(rows, block.outputs([v[i] for i in columns]), strict=True):
+                y[row] += value
+        return y
