@@ -1,7 +1,9 @@
 """The one exception for input that is refused."""
 
+import reprlib
 from collections.abc import Iterable
 from dataclasses import dataclass
+from difflib import get_close_matches
 
 
 @dataclass(frozen=True)
@@ -13,7 +15,9 @@ class Problem:
     remedy: str
 
     def __str__(self) -> str:
-        return f"{self.place} {self.cause}; {self.remedy}".strip()
+        text = f"{self.place} {self.cause}; {self.remedy}".strip()
+        # Users' text is quoted in messages, and must not reach a terminal or a log as control characters.
+        return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 
 class ConfigError(ValueError):
@@ -27,3 +31,35 @@ class ConfigError(ValueError):
     def __str__(self) -> str:
         prefix = f"{self.source}: " if self.source else ""
         return "\n".join(f"{prefix}{problem}" for problem in self.problems)
+
+
+def shown(value: object) -> str:
+    """A user's value for a message: short, and spelled as in a file."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, str):
+        return f'"{value[:60]}…"' if len(value) > 60 else f'"{value}"'
+    if isinstance(value, dict):
+        return "a table"
+    if isinstance(value, float):
+        return f"{value:.12g}"
+    if isinstance(value, int) and value.bit_length() > 128:
+        return "a huge number"
+    return reprlib.repr(value) if isinstance(value, int | list) else f"of type {type(value).__name__}"
+
+
+def nearest(word: str, known: Iterable[str]) -> str | None:
+    """The known word that a mistyped one most likely stands for."""
+    folded = {name.casefold(): name for name in known}
+    matches = get_close_matches(word[:200].casefold(), folded, n=1)
+    return folded[matches[0]] if matches else None
+
+
+def suggestion(word: str, known: Iterable[str], prefix: str = "") -> str:
+    """The remedy for an unknown word: the nearest known one, or else a list of them."""
+    names = list(known)
+    if match := nearest(word, names):
+        return f"did you mean {prefix}{match}?"
+    if not names:
+        return "remove it"
+    return f"use one of {', '.join(names[:40])}{', …' if len(names) > 40 else ''}"

@@ -3,7 +3,9 @@
 from enum import StrEnum
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+from steadyhand.config.limits import MAX_NUMBER, MAX_WHOLE_NUMBER
 
 
 class Access(StrEnum):
@@ -20,6 +22,24 @@ class Section(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
 
+    @field_validator("*")
+    @classmethod
+    def _of_sane_size(cls, value: Any) -> Any:
+        _check_size(value)
+        return value
+
+
+def _check_size(value: object) -> None:
+    if isinstance(value, float):
+        if abs(value) > MAX_NUMBER:
+            raise ValueError(f"numbers up to ±{MAX_NUMBER:g}")
+    elif isinstance(value, int):
+        if abs(value) > MAX_WHOLE_NUMBER:
+            raise ValueError(f"whole numbers up to {MAX_WHOLE_NUMBER:,}")
+    elif isinstance(value, list):
+        for item in value:
+            _check_size(item)
+
 
 def setting(
     default: Any,
@@ -28,12 +48,14 @@ def setting(
     access: Access = Access.ENGINEER,
     unit: str = "",
     rebuild: bool = False,
+    path: bool = False,
     **bounds: Any,
 ) -> Any:
     """Declare a setting; a `default` of `...` makes it required.
 
     `unit` may hold `{unit}`, the variable's own, and `{time}`, the file's time unit. `rebuild` marks a setting
-    whose change needs a fresh set-up; any other changes vectors only. `bounds` are pydantic's `gt`, `le` and so on.
+    whose change needs a fresh set-up; any other changes vectors only. `path` marks a file name, which is made
+    absolute from the controller file's folder. `bounds` are pydantic's `gt`, `le` and so on.
     """
-    extra: dict[str, Any] = {"access": access.value, "unit": unit, "rebuild": rebuild}
+    extra: dict[str, Any] = {"access": access.value, "unit": unit, "rebuild": rebuild, "path": path}
     return Field(default, description=help, json_schema_extra=extra, **bounds)

@@ -1,0 +1,15 @@
+"""The stated limits of size. Input past them is refused before any work is done on it."""
+
+MAX_VARIABLES = {"mv": 500, "cv": 1_000, "dv": 500}
+MAX_STATES = 2_000
+MAX_PAIR_ORDER = 20
+MAX_DELAY_SAMPLES = 5_000
+MAX_STEPS = 20_000
+MAX_NUMBER = 1e30
+MIN_DIVISOR = 1e-30
+MAX_WHOLE_NUMBER = 1_000_000_000
+MIN_SAMPLE_SECONDS = 1e-6
+MAX_SAMPLE_SECONDS = 366 * 86_400.0
+MAX_NAME_LENGTH = 100
+MAX_TOML_BYTES = 32_000_000
+MAX_NESTING = 16

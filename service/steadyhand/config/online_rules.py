@@ -1,0 +1,105 @@
+"""Cross-checks of addresses and nodes, and what a file needs to go online and to take control."""
+
+import re
+from collections.abc import Iterator
+from ipaddress import ip_address
+from urllib.parse import urlsplit
+
+from steadyhand.config.errors import Problem, shown
+from steadyhand.config.fields import Section
+from steadyhand.config.schema import Config
+
+_NO_NODE = "none"
+
+
+def online_problems(config: Config) -> list[Problem]:
+    """What the file lacks for the daemon to connect at all."""
+    problems = []
+    if config.plant.url is None:
+        remedy = 'give the address of the plant\'s server, such as "opc.tcp://127.0.0.1:4840"'
+        problems.append(Problem("plant.url", "is missing", remedy))
+    if config.plant.security is None:
+        problems.append(Problem("plant.security", "is missing", 'name a security policy, or say "none"'))
+    for name, mv in config.mv.items():
+        if mv.node in (None, _NO_NODE):
+            problems.append(Problem(f"mv.{name}.node", "is missing", "give the node of the loop's remote setpoint"))
+    for kind, variables in (("cv", config.cv), ("dv", config.dv)):
+        for name, variable in variables.items():
+            if variable.measured and variable.node in (None, _NO_NODE):
+                remedy = "give the node of its reading, or set measured = false"
+                problems.append(Problem(f"{kind}.{name}.node", "is missing", remedy))
+    return problems
+
+
+def control_problems(config: Config) -> list[Problem]:
+    """What the file lacks for the daemon to accept mode `on`."""
+    cause = "is not set, and mode on needs it"
+    give_node = f'give the node, or "{_NO_NODE}" if the site has none'
+    remedies = {
+        "low": "give the lowest value that may be written",
+        "high": "give the highest value that may be written",
+        "max_move": "give the largest move in one sample",
+        "remote_node": give_node,
+    }
+    problems = [
+        Problem(f"mv.{name}.{key}", cause, remedy)
+        for name, mv in config.mv.items()
+        for key, remedy in remedies.items()
+        if getattr(mv, key) is None
+    ]
+    if config.plant.heartbeat_node is None:
+        problems.append(Problem("plant.heartbeat_node", cause, give_node))
+    return problems
+
+
+def address_problems(config: Config) -> Iterator[Problem]:
+    """The checks of the URLs and nodes that are given."""
+    for at, url in (("plant.url", config.plant.url), ("operator.url", config.operator.url)):
+        # The URL is not quoted, as it might hold a password.
+        if url is not None and "@" in url:
+            yield Problem(at, "holds a login, which would reach the logs", "remove the part up to the @")
+        elif url is not None and _host(url) is None:
+            yield Problem(at, "is not an OPC UA address", 'write it as "opc.tcp://HOST:PORT"')
+    host = _host(config.operator.url)
+    if config.operator.anonymous == "operate" and host is not None and not _is_loopback(host):
+        cause = f'is "operate", but other machines can reach operator.url ({host})'
+        yield Problem("operator.anonymous", cause, 'use "view", or listen on 127.0.0.1')
+    yield from _blank_nodes("plant", config.plant)
+    for kind in ("mv", "cv", "dv"):
+        for name, variable in getattr(config, kind).items():
+            yield from _blank_nodes(f"{kind}.{name}", variable)
+    yield from _shared_writes(config)
+
+
+def _host(url: str) -> str | None:
+    try:
+        parts = urlsplit(url)
+        has_port = parts.port is not None
+    except ValueError:
+        return None
+    clean = url.isprintable() and url == url.strip() and " " not in parts.netloc
+    return parts.hostname if parts.scheme == "opc.tcp" and has_port and clean else None
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def _blank_nodes(at: str, section: Section) -> Iterator[Problem]:
+    for key, node in section:
+        if key.endswith("node") and isinstance(node, str) and not node.strip():
+            yield Problem(f"{at}.{key}", "is empty", 'give a node such as "ns=2;s=FC101.RSP", or remove the key')
+
+
+def _shared_writes(config: Config) -> Iterator[Problem]:
+    written = {f"mv.{name}.node": mv.node for name, mv in config.mv.items()}
+    written |= {"plant.heartbeat_node": config.plant.heartbeat_node, "plant.active_node": config.plant.active_node}
+    first_use: dict[str, str] = {}
+    for at, node in written.items():
+        if node and node != _NO_NODE:
+            other = first_use.setdefault(re.sub(r"^ns=0;", "", node.strip()), at)
+            if other != at:
+                yield Problem(at, f"({shown(node)}) is also {other}", "give each value that is written its own node")
