@@ -1,0 +1,44 @@
+"""`steadyhand set`: change one setting of a running controller."""
+
+from typing import Annotated
+
+import typer
+
+from steadyhand.cli.failure import Failure
+from steadyhand.cli.get import Url, as_line
+
+
+def set_(
+    url: Url,
+    name: Annotated[str, typer.Argument(metavar="NAME", help="A dotted name, such as cv.top.setpoint.")],
+    value: Annotated[str, typer.Argument(metavar="VALUE", help="The new value; none clears an optional setting.")],
+) -> None:
+    """Change one setting of a running controller."""
+    import asyncio
+
+    print(as_line(name, asyncio.run(_write(url, name, value))))
+
+
+async def _write(url: str, name: str, text: str) -> object:
+    from steadyhand.panel.client import PanelError, connect
+
+    try:
+        async with connect(url) as panel:
+            value = _parse(name, await panel.type_of(name), text)
+            await panel.write(name, value)
+            return (await panel.read([name]))[name]
+    except PanelError as error:
+        raise Failure(str(error)) from error
+
+
+def _parse(name: str, kind: type, text: str) -> object:
+    """Only the type is judged here. Whether the setting may be cleared or changed is the server's to say."""
+    from steadyhand.config.changes import parse_value
+    from steadyhand.config.fields import Access
+    from steadyhand.config.names import Name
+    from steadyhand.panel.addresses import UNSET
+
+    if kind is object:
+        return text
+    value = parse_value(Name(name, kind, True, "", "", Access.OPERATOR, False), text)
+    return UNSET if value is None else value

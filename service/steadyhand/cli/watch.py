@@ -1,0 +1,90 @@
+"""`steadyhand watch`: the live table of a running controller."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from steadyhand.cli.failure import Failure
+from steadyhand.cli.get import Url
+
+if TYPE_CHECKING:
+    from rich.console import RenderableType
+
+    from steadyhand.panel.client import Panel
+
+Show = Callable[["RenderableType"], None]
+_POLL_SECONDS = 0.25
+_RETRY_SECONDS = 1.0
+_SILENCE_SECONDS = 5.0
+
+
+def watch(
+    url: Url,
+    cycles: Annotated[int | None, typer.Option(min=1, metavar="N", help="Stop after this many cycles.")] = None,
+) -> None:
+    """Show a running controller as a live table, until Ctrl+C."""
+    import asyncio
+
+    with contextlib.suppress(KeyboardInterrupt), _screen() as show:
+        asyncio.run(_follow(url, cycles, show))
+
+
+@contextlib.contextmanager
+def _screen() -> Iterator[Show]:
+    """Redraw in place on a terminal; into a pipe, print one table after another."""
+    from rich.console import Console, Group
+    from rich.live import Live
+
+    console = Console()
+    if console.is_terminal and not console.is_dumb_terminal:
+        with Live(console=console, auto_refresh=False) as live:
+            yield lambda picture: live.update(picture, refresh=True)
+    else:
+        yield lambda picture: console.print(Group(picture, ""))
+
+
+async def _follow(url: str, cycles: int | None, show: Show) -> None:
+    import asyncio
+
+    from rich.text import Text
+
+    from steadyhand.panel.client import PanelError, connect
+
+    ever_linked = False
+    while True:
+        linked = False
+        try:
+            async with connect(url, _SILENCE_SECONDS) as panel:
+                linked = ever_linked = True
+                return await _poll(panel, cycles, show)
+        except PanelError as error:
+            if linked:
+                # The table goes, so that nobody takes its last numbers for live ones.
+                retry = "" if cycles else "; trying again"
+                show(Text(f"LINK LOST at {time.strftime('%H:%M:%S')}: no answer from {url}{retry}", "bold red"))
+            if cycles or not ever_linked:
+                raise Failure(str(error)) from error
+        await asyncio.sleep(_RETRY_SECONDS)
+
+
+async def _poll(panel: "Panel", cycles: int | None, show: Show) -> None:
+    import asyncio
+
+    from steadyhand.cli.table import COLUMNS, HEADLINE, KINDS, render
+
+    names = [*HEADLINE, *(f"{folder}.{key}" for folder, _ in await panel.children(KINDS) for key in COLUMNS)]
+    shown, first = None, None
+    while True:
+        values = await panel.read(names)
+        if values != shown:
+            show(render(values))
+            shown, names = values, list(values)
+        cycle = values.get("status.cycle")
+        if cycles and isinstance(cycle, int):
+            first = cycle if first is None else first
+            if cycle - first + 1 >= cycles:
+                return
+        await asyncio.sleep(_POLL_SECONDS)

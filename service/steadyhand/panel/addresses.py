@@ -1,0 +1,8 @@
+"""What the operator server and its clients agree on, beyond the dotted names themselves."""
+
+NAMESPACE_PREFIX = "urn:steadyhand:"
+ROOT = "#root"
+LAST_REFUSAL = "status.last_refusal"
+
+UNSET = "none"
+"""Written as a String, this clears an optional setting. A null could be an empty field sent by mistake."""

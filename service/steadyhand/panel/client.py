@@ -1,0 +1,158 @@
+"""A client of the operator server, by dotted names."""
+
+import contextlib
+import logging
+import math
+from collections.abc import AsyncIterator, Sequence
+from urllib.parse import urlparse
+
+from asyncua import Client, ua
+
+from steadyhand.config.errors import ConfigError, Problem, nearest
+from steadyhand.panel.addresses import LAST_REFUSAL, NAMESPACE_PREFIX, ROOT
+
+_BATCH = 500
+_TYPES = {ua.ObjectIds.Double: float, ua.ObjectIds.Int64: int, ua.ObjectIds.Boolean: bool, ua.ObjectIds.String: str}
+_NO_ENTRY = (ua.StatusCodes.BadIdentityTokenRejected, ua.StatusCodes.BadUserAccessDenied)
+
+
+class PanelError(Exception):
+    """The server cannot be reached or has refused; the message is for the user."""
+
+
+class Panel:
+    """An open session."""
+
+    def __init__(self, client: Client, namespace: int) -> None:
+        self._client = client
+        self._namespace = ua.Int16(namespace)
+
+    async def read(self, names: Sequence[str]) -> dict[str, object]:
+        """The values of those names that exist. One that is unset or unknown is None."""
+        return {
+            name: _known(data.Value.Value) if data.Value else None
+            for name, data in zip(names, await self._read(names, ua.AttributeIds.Value), strict=True)
+            if not _absent(data)
+        }
+
+    async def type_of(self, name: str) -> type:
+        """float, int, bool or str; `object` for anything else. Raises `ConfigError` if there is no such name."""
+        (kind,) = await self._read([name], ua.AttributeIds.DataType)
+        (rank,) = await self._read([name], ua.AttributeIds.ValueRank)
+        if _absent(kind) or kind.Value is None or rank.Value is None:
+            raise await self.unknown([name])
+        return _TYPES.get(kind.Value.Value.Identifier, object) if rank.Value.Value == ua.ValueRank.Scalar else object
+
+    async def write(self, name: str, value: object) -> None:
+        """Change a setting, or raise `PanelError` with the server's reason."""
+        data = ua.DataValue(ua.Variant(value), StatusCode=None)
+        item = ua.WriteValue(NodeId=self._node(name), AttributeId=ua.UInt32(ua.AttributeIds.Value), Value=data)
+        try:
+            (status,) = await self._client.uaclient.write(ua.WriteParameters(NodesToWrite=[item]))
+        except (OSError, ua.UaError) as error:
+            raise PanelError(f"no answer to the write of {name}, which may still apply; read it to see") from error
+        if not status.is_good():
+            reason = str((await self.read([LAST_REFUSAL])).get(LAST_REFUSAL))
+            # Another client's refusal may have come in between.
+            raise PanelError(f"refused ({status.name}): {reason if name in reason else name}")
+
+    async def children(self, folders: Sequence[str]) -> list[tuple[str, bool]]:
+        """What lies directly in these folders: each dotted name, and whether it is a folder too."""
+        found = []
+        for start in range(0, len(folders), _BATCH // 10):
+            wanted = [
+                ua.BrowseDescription(NodeId=self._node(folder), ResultMask=ua.UInt32(ua.BrowseResultMask.All))
+                for folder in folders[start : start + _BATCH // 10]
+            ]
+            for result in await self._client.uaclient.browse(ua.BrowseParameters(NodesToBrowse=wanted)):
+                found += [
+                    (str(child.NodeId.Identifier), child.NodeClass == ua.NodeClass.Object)
+                    for child in result.References or []
+                    if child.BrowseName.NamespaceIndex == self._namespace
+                ]
+        return found
+
+    async def names_under(self, folder: str) -> list[str]:
+        """Every setting and result below a folder."""
+        names: list[str] = []
+        folders = [folder]
+        while folders:
+            children = await self.children(folders)
+            names += [name for name, is_folder in children if not is_folder]
+            folders = [name for name, is_folder in children if is_folder]
+        return names
+
+    async def unknown(self, names: Sequence[str]) -> ConfigError:
+        """The error for names that the server lacks, each with the nearest that it has."""
+        known = await self.names_under(ROOT)
+        problems = []
+        for name in names:
+            match = nearest(name, known)
+            remedy = f"did you mean {match}?" if match else "names look like cv.NAME.setpoint or status.state"
+            problems.append(Problem(name, "is not a setting or result of this controller", remedy))
+        return ConfigError(problems)
+
+    async def _read(self, names: Sequence[str], attribute: ua.AttributeIds) -> list[ua.DataValue]:
+        values = []
+        for start in range(0, len(names), _BATCH):
+            nodes = [self._node(name) for name in names[start : start + _BATCH]]
+            values += await self._client.uaclient.read_attributes(nodes, attribute)
+        return values
+
+    def _node(self, name: str) -> ua.NodeId:
+        return ua.NodeId(ua.String(name), self._namespace)
+
+
+@contextlib.asynccontextmanager
+async def connect(url: str, timeout: float = 10.0) -> AsyncIterator[Panel]:
+    """Open a session. Whatever goes wrong with the link, then or later, is raised as `PanelError`."""
+    _check_url(url)
+    # Each failure is reported once, in the user's words.
+    logging.getLogger("asyncua.client").setLevel(logging.CRITICAL)
+    client = Client(url, timeout=timeout, watchdog_intervall=timeout)
+    client.session_timeout = 60_000
+    try:
+        await client.connect()
+    except (OSError, ua.UaError) as error:
+        if isinstance(error, ua.UaStatusCodeError) and error.code in _NO_ENTRY:
+            raise PanelError(f"{url} does not let anonymous clients in; see operator.anonymous") from error
+        raise PanelError(f"no server answers at {url}; check the address, and that the controller runs") from error
+    try:
+        spaces = [i for i, uri in enumerate(await client.get_namespace_array()) if uri.startswith(NAMESPACE_PREFIX)]
+        for namespace in spaces:
+            panel = Panel(client, namespace)
+            if await panel.read([LAST_REFUSAL]):
+                break
+        else:
+            raise PanelError(f"{url} is not a controller's operator server; use the address in operator.url")
+        yield panel
+    except BrokenPipeError:
+        raise  # the reader of our output has gone, not the server
+    except (OSError, ua.UaError) as error:
+        raise PanelError(f"the link to {url} was lost") from error
+    finally:
+        with contextlib.suppress(OSError, ua.UaError):
+            await client.disconnect()
+
+
+def _check_url(url: str) -> None:
+    try:
+        parts = urlparse(url)
+        sound = parts.scheme == "opc.tcp" and parts.hostname and parts.port
+    except ValueError:
+        sound = False
+    if "@" in url:
+        raise ConfigError(Problem("the URL", "holds a login, which others could read", "leave it out"))
+    if not sound:
+        raise ConfigError(Problem(url, "is not an OPC UA address", "write it like opc.tcp://127.0.0.1:4841"))
+
+
+def _absent(data: ua.DataValue) -> bool:
+    absent = (ua.StatusCodes.BadNodeIdUnknown, ua.StatusCodes.BadAttributeIdInvalid)
+    return data.StatusCode is not None and data.StatusCode.value in absent
+
+
+def _known(value: object) -> object:
+    if isinstance(value, list):
+        return [_known(each) for each in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

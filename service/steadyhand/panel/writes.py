@@ -1,0 +1,99 @@
+"""Clients' writes: each request is checked and applied as a whole, or refused as a whole."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+
+import structlog
+from asyncua import ua
+from asyncua.crypto.permission_rules import User, UserRole
+from asyncua.server.address_space import AddressSpace, AttributeService
+
+from steadyhand.config.errors import ConfigError
+from steadyhand.config.fields import Access
+from steadyhand.panel.tags import Tags
+from steadyhand.panel.users import Person, Role
+from steadyhand.panel.values import Codes, Refusal, decode
+
+Submit = Callable[[dict[str, object], str], Awaitable[None]]
+"""Takes a batch of changes and the user's name. Returns once they are applied, or raises `ConfigError`."""
+
+_MAX_REASON = 2000
+_NOBODY = User()
+log = structlog.get_logger()
+
+
+class GuardedWrites(AttributeService):
+    """Stands in for asyncua's write service, which would store whatever it is sent."""
+
+    def __init__(self, space: AddressSpace, tags: Tags, submit: Submit) -> None:
+        super().__init__(space)
+        self._tags = tags
+        self._submit = submit
+
+    async def write(self, params: ua.WriteParameters, user: User = _NOBODY) -> list[ua.StatusCode]:
+        items = params.NodesToWrite or []
+        if isinstance(user, Person):
+            # A client that hangs up cancels its request, but a change must not stop half way.
+            codes = await asyncio.shield(self._write_batch(items, user))
+        elif user.role is UserRole.Admin:  # only the server's own session, which keeps its clock
+            return await super().write(params, user)
+        else:
+            codes = [Codes.BadUserAccessDenied] * len(items)
+        return [ua.StatusCode(ua.UInt32(code)) for code in codes]
+
+    async def _write_batch(self, items: list[ua.WriteValue], user: Person) -> list[int]:
+        changes: dict[str, object] = {}
+        refusals: dict[int, Refusal] = {}
+        for index, item in enumerate(items):
+            try:
+                key, value = self._check(item, user.rights)
+                if key in changes:
+                    raise Refusal(Codes.BadInvalidArgument, f"{key} is written twice in one request; send it once")
+                changes[key] = value
+            except Refusal as refusal:
+                refusals[index] = refusal
+        if changes and not refusals:
+            try:
+                await self._apply(changes, user)
+            except Refusal as refusal:
+                refusals = dict.fromkeys(range(len(items)), refusal)
+        if not refusals:
+            return [Codes.Good] * len(items)
+        await self._tags.show_refusal("\n".join(dict.fromkeys(map(str, refusals.values())))[:_MAX_REASON])
+        return [refusals[i].code if i in refusals else Codes.BadOperationAbandoned for i in range(len(items))]
+
+    def _check(self, item: ua.WriteValue, role: Role) -> tuple[str, object]:
+        name = self._tags.name_of(item.NodeId)
+        if name is None:
+            code = Codes.BadNotWritable if item.NodeId in self._aspace else Codes.BadNodeIdUnknown
+            raise Refusal(code, f"{item.NodeId.to_string()!r:.100} is not a setting; browse the server for its names")
+        key = name.name
+        if item.AttributeId != ua.AttributeIds.Value:
+            raise Refusal(Codes.BadNotWritable, f"{key} has fixed attributes; write its Value")
+        if name.access is Access.RESULT:
+            raise Refusal(Codes.BadNotWritable, f"{key} is a result; only settings can be written")
+        if name.access is Access.FILE:
+            raise Refusal(Codes.BadNotWritable, f"{key} is fixed while the controller runs; change the controller file")
+        if not Role.OPERATOR.may_change(name):
+            raise Refusal(Codes.BadUserAccessDenied, f"{key} is an engineer's setting; change the controller file")
+        if not role.may_change(name):
+            raise Refusal(Codes.BadUserAccessDenied, f"{key} cannot be changed by a viewer; see operator.anonymous")
+        if item.IndexRange:
+            raise Refusal(Codes.BadWriteNotSupported, f"{key} cannot be written in part; send the whole value")
+        return key, decode(name, item.Value)
+
+    async def _apply(self, changes: dict[str, object], user: Person) -> None:
+        try:
+            await self._submit(dict(changes), user.name)
+        except ConfigError as error:
+            # A number is refused for its size. A valid choice, such as mode `on`, is refused for how things stand.
+            numeric = any(not isinstance(value, str | bool) for value in changes.values())
+            reason = str(error)
+            if not any(key in reason for key in changes):
+                reason = f"{', '.join(changes)}: {reason}"
+            raise Refusal(Codes.BadOutOfRange if numeric else Codes.BadInvalidState, reason) from error
+        except Exception as error:
+            log.exception("operator write failed", names=list(changes))
+            reason = f"{', '.join(changes)}: the write failed inside the controller; see its log"
+            raise Refusal(Codes.BadInternalError, reason) from error
+        await self._tags.show_applied(changes)

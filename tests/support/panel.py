@@ -1,0 +1,53 @@
+"""A real operator server with a small stand-in for the daemon behind it."""
+
+import tomllib
+
+from steadyhand.config.changes import apply_changes, entry_problems
+from steadyhand.config.errors import ConfigError
+from steadyhand.config.loading import parse_config
+from steadyhand.panel.server import OperatorServer
+
+FILE = """
+name = "column"
+time_unit = "min"
+sample_time = 1.0
+horizon = { prediction = 20, blocks = [1, 2] }
+mv.reflux = { unit = "lb/min", nominal = 1.95, low = 1.5, high = 2.2, max_move = 0.05 }
+cv.top = { unit = "[bold]%", setpoint = 96.0, entry_low = -10.0, entry_high = 100.0 }
+cv.bottom = { low = 0.0, high = 1.0 }
+dv.feed = { nominal = 2.45, range = 0.3 }
+model.transfer.top.reflux = { gain = 12.8, lags = [16.7], delay = 1.0 }
+model.state_space = { inputs = ["reflux", "feed"], outputs = ["bottom"], a = [[-1.0]], b = [[1.0, 2.0]], \
+c = [[1.0]], discrete = false }
+"""
+
+
+class Rig:
+    """`batches` holds each (changes, user) that reached `submit`; `veto`, if set, is raised there."""
+
+    def __init__(self, anonymous="operate", url="opc.tcp://127.0.0.1:0"):
+        self.first = self.config = parse_config({**tomllib.loads(FILE), "operator": {"anonymous": anonymous}})
+        self.server = OperatorServer(self.config, self.submit, url=url)
+        self.batches, self.veto = [], None
+
+    async def submit(self, changes, user):
+        self.batches.append((changes, user))
+        if self.veto:
+            raise self.veto
+        if problems := entry_problems(self.config, changes):
+            raise ConfigError(problems)
+        self.config = apply_changes(self.config, changes)
+
+    async def publish(self, tags):
+        await self.server.publish(tags, self.config)
+
+    async def reset(self):
+        self.config, self.batches, self.veto = self.first, [], None
+        await self.publish({})
+
+    async def __aenter__(self):
+        await self.server.start()
+        return self
+
+    async def __aexit__(self, *_):
+        await self.server.stop()
