@@ -16,6 +16,9 @@ class Plant(Section):
     permit_node: str | None = setting(None, "True while the DCS allows control.", access=FILE)
     active_node: str | None = setting(None, "Written true while the controller is in control.", access=FILE)
     alive_node: str | None = setting(None, "A counter that shows that the DCS's data are fresh.", access=FILE)
+    alive_cycles: int = setting(
+        2, "The data are stale once that counter has stood still for this long.", access=FILE, unit="cycles", ge=1
+    )
     warmup_cycles: int = setting(3, "Cycles watched before taking control.", access=FILE, unit="cycles", ge=0)
     link_loss_cycles: int = setting(5, "A longer loss of the link sheds control.", access=FILE, unit="cycles", ge=0)
 

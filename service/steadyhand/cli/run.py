@@ -1,0 +1,59 @@
+"""`steadyhand run`: the daemon."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def run(
+    config: Annotated[Path, typer.Argument(help="The controller file.")],
+    cycles: Annotated[int | None, typer.Option(min=1, help="Stop after this many cycles.")] = None,
+) -> None:
+    """Run a controller against its plant, until Ctrl-C or SIGTERM."""
+    import signal
+
+    # Until the event loop takes the signals over, a request to stop ends the start-up just as cleanly.
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        succeeded = _serve(config, cycles)
+    except KeyboardInterrupt:
+        return
+    finally:
+        signal.signal(signal.SIGTERM, before)
+    if not succeeded:
+        raise typer.Exit(1)
+
+
+def _serve(path: Path, cycles: int | None) -> bool:
+    import asyncio
+
+    import structlog
+
+    from steadyhand.config.errors import ConfigError
+    from steadyhand.config.loading import load_config
+    from steadyhand.daemon import logs
+    from steadyhand.daemon.service import Daemon
+    from steadyhand.daemon.signals import stop_on_signals
+
+    config = load_config(path)
+    logs.configure()
+    log = structlog.get_logger()
+    try:
+        daemon = Daemon(config)
+    except ConfigError as error:
+        raise ConfigError(error.problems, str(path)) from None
+
+    async def serve() -> None:
+        with stop_on_signals(daemon.stop):
+            await daemon.run(cycles)
+
+    try:
+        asyncio.run(serve())
+    except OSError as error:
+        log.error("cannot run", cause=str(error))
+        return False
+    if cycles is not None and not daemon.reached_plant:
+        log.error("the plant was never reached", url=config.plant.url, remedy="check plant.url and the lines above")
+        return False
+    return True

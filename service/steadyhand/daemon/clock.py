@@ -1,0 +1,46 @@
+"""The sample clock."""
+
+import asyncio
+import math
+import time
+from typing import Protocol
+
+# A cycle may begin this share of a sample late. Any later, and it would crowd the next one.
+_LATEST_START = 0.25
+
+
+class Clock(Protocol):
+    """What the daemon needs to know about time."""
+
+    async def tick(self) -> int:
+        """Wait for the next sample, and return the number of samples since the last tick; 1 the first time."""
+
+    def seconds_until(self, share: float) -> float:
+        """The time left until this share of the present sample has gone; negative if it has."""
+
+
+class SampleClock:
+    """Ticks on a fixed grid of the monotonic clock, so it never drifts. A tick that is missed is skipped."""
+
+    def __init__(self, period: float) -> None:
+        self._period = period
+        self._origin: float | None = None
+        self._sample = 0
+
+    async def tick(self) -> int:
+        if self._origin is None:
+            self._origin = time.monotonic()
+            return 1
+        last = self._sample
+        while True:  # the sleep itself can overrun, when the machine stalls
+            now = (time.monotonic() - self._origin) / self._period
+            due = max(last + 1, math.ceil(now - _LATEST_START))
+            if now >= due:
+                self._sample = due
+                return due - last
+            await asyncio.sleep((due - now) * self._period)
+
+    def seconds_until(self, share: float) -> float:
+        if self._origin is None:
+            return share * self._period
+        return self._origin + (self._sample + share) * self._period - time.monotonic()

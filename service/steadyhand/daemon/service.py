@@ -1,0 +1,208 @@
+"""The daemon: joins clock, plant link, controller and operator server, and sees to their start and end."""
+
+import asyncio
+import contextlib
+import gc
+from collections.abc import AsyncIterator, Callable, Coroutine, Mapping
+from functools import partial
+from typing import Any
+
+import structlog
+from threadpoolctl import threadpool_limits
+
+from steadyhand.config.changes import entry_problems
+from steadyhand.config.errors import ConfigError, Problem
+from steadyhand.config.rules import control_problems, online_problems
+from steadyhand.config.schema import Config
+from steadyhand.control.controller import Controller
+from steadyhand.control.planner import Planner
+from steadyhand.daemon.clock import Clock, SampleClock
+from steadyhand.daemon.cycle import SOLVE_BY, Cycle
+from steadyhand.daemon.logs import ChangeLog
+from steadyhand.daemon.worker import Worker
+from steadyhand.link.nodes import node_problems
+from steadyhand.link.plant import PlantLink
+from steadyhand.panel.server import OperatorServer
+
+log = structlog.get_logger()
+
+_FIRST_CONTACT_SECONDS = 3.0
+
+
+class Daemon:
+    """One controller online. Making it does the set-up, which blocks, or raises `ConfigError`; it runs once.
+
+    `speed` shortens the samples, for a simulated plant that runs as much faster. `on_cycle` is given each cycle's
+    results, and must be quick.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        *,
+        speed: float = 1.0,
+        on_cycle: Callable[[Mapping[str, Any]], None] | None = None,
+        clock: Clock | None = None,
+    ) -> None:
+        if problems := _start_problems(config):
+            raise ConfigError(problems)
+        period = config.sample_seconds / speed
+        self._clock = clock or SampleClock(period)
+        self._on_cycle = on_cycle
+        self._stopping = asyncio.Event()
+        self._changing = asyncio.Lock()
+        self._publishing = asyncio.Lock()
+        self._unpublished = asyncio.Event()
+        self._tags: dict[str, Any] = {}
+        self._link = PlantLink(config, period)
+        self._panel = OperatorServer(config, self.submit)
+        self.ready = asyncio.Event()
+        self.controller = Controller(config, executor=partial(Worker, build=Planner, seconds_left=self._time_to_solve))
+        self._cycle = Cycle(self.controller, self._link, self._clock, self._stopping)
+
+    @property
+    def operator_url(self) -> str:
+        """Where operators connect, once `ready` is set."""
+        return self._panel.url
+
+    @property
+    def reached_plant(self) -> bool:
+        """Whether any cycle has had fresh data."""
+        return self._cycle.reached_plant
+
+    async def run(self, cycles: int | None = None) -> None:
+        """Run until `stop`, or for that many cycles. Raises OSError if the operator server cannot listen."""
+        async with contextlib.AsyncExitStack() as stack:
+            stack.callback(self.controller.close)
+            stack.callback(self._cycle.close)
+            await self._panel.start()
+            stack.push_async_callback(self._panel.stop)
+            stack.enter_context(threadpool_limits(1))
+            gc.freeze()  # a full collection of the address space would take longer than a fast cycle
+            stack.callback(gc.unfreeze)
+            log.info("started", name=self.controller.config.name, operator_url=self.operator_url)
+            self.ready.set()
+            tasks = [
+                await stack.enter_async_context(_beside(job()))
+                for job in (self._link.connection.maintain, self._keep_published, self._stopping.wait)
+            ]
+            stack.push_async_callback(self._link.release)
+            tasks.append(await stack.enter_async_context(_beside(self._run_cycles(cycles))))
+            try:
+                await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            finally:
+                self.stop()
+                async with self._cycle.between:  # a write under way is finished, not cut off
+                    tasks[-1].cancel()
+        log.info("stopped", cycles=self._tags.get("status.cycle", 0))
+
+    def stop(self) -> None:
+        """Ask `run` to end; no move is sent after this."""
+        self._stopping.set()
+
+    async def submit(self, changes: Mapping[str, object], user: str) -> None:
+        """Apply an operator's changes between two cycles, all or none. Raises `ConfigError` to refuse them."""
+        # A client that goes away must not leave a change half made.
+        await asyncio.shield(self._submit(changes, user))
+
+    async def _run_cycles(self, cycles: int | None) -> None:
+        with contextlib.suppress(TimeoutError):  # with long samples, missing the first by a moment is a long wait
+            async with asyncio.timeout(_FIRST_CONTACT_SECONDS):
+                await self._link.connection.tried.wait()
+        changes = ChangeLog()
+        done = 0
+        while cycles is None or done < cycles:
+            self._tags = await self._cycle.run(await self._clock.tick())
+            done += 1
+            changes.note(self._tags)
+            self._unpublished.set()
+            if self._on_cycle is not None:
+                self._on_cycle(self._tags)
+
+    def _time_to_solve(self) -> float:
+        return 0.0 if self._stopping.is_set() else self._clock.seconds_until(SOLVE_BY)
+
+    async def _keep_published(self) -> None:
+        """Publish beside the cycles: when that is slow, results are passed over and no cycle waits."""
+        while True:
+            await self._unpublished.wait()
+            self._unpublished.clear()
+            await self._publish()
+
+    async def _publish(self) -> None:
+        async with self._publishing:
+            await self._panel.publish(self._tags, self.controller.config)
+
+    async def _submit(self, changes: Mapping[str, object], user: str) -> None:
+        try:
+            async with self._changing:
+                while not await self._try_change(changes):
+                    pass
+        except ConfigError as error:
+            log.warning("change refused", user=user, changes=dict(changes), cause=str(error))
+            raise
+        log.info("change applied", user=user, changes=dict(changes))
+        if self.ready.is_set():
+            await self._publish()
+
+    async def _try_change(self, changes: Mapping[str, object]) -> bool:
+        """False if a shed came while the change was prepared, which it must not undo."""
+        before = self.controller.config
+        if problems := entry_problems(before, changes):
+            raise ConfigError(problems)
+        change = await asyncio.to_thread(self.controller.prepare, changes)
+        async with self._cycle.between:
+            problems = self._change_problems(change.config)
+            if problems or self.controller.config.mode != before.mode:
+                change.discard()
+                if self.controller.config.mode != before.mode:
+                    return False
+                raise ConfigError(problems)
+            self.controller.commit(change)
+            if before.mode == "on" and change.config.mode != "on":
+                await self._give_up_control(change.config.mode)
+        return True
+
+    def _change_problems(self, config: Config) -> list[Problem]:
+        if self._stopping.is_set():
+            return [Problem("the controller", "is stopping", "try again once it runs")]
+        if config.mode != "on":
+            return []
+        if problems := control_problems(config):
+            return list(problems)
+        if self.controller.config.mode == "on":
+            return []
+        obstacle = self.controller.obstacle() if self._tags else "no cycle has run yet"
+        if obstacle is None:
+            return []
+        return [Problem("mode", f"cannot be on now: {obstacle.rstrip('.')}", "ask again once that has cleared")]
+
+    async def _give_up_control(self, mode: str) -> None:
+        """Tell DCS and operators now: the next cycle can be minutes away."""
+        await self._link.release()
+        if self._tags.get("status.state") == "on":
+            self._tags = self._tags | {"status.state": mode, "status.reason": f"An operator switched to {mode}."}
+
+
+def _start_problems(config: Config) -> list[Problem]:
+    problems = [*online_problems(config), *node_problems(config)]
+    if config.plant.security not in (None, "none"):
+        cause = f"({config.plant.security!r}) is not supported"
+        problems.append(Problem("plant.security", cause, 'only "none" is, on a network that you trust'))
+    if config.mode == "on":
+        problems += control_problems(config)
+    return problems
+
+
+@contextlib.asynccontextmanager
+async def _beside(job: Coroutine[Any, Any, object]) -> AsyncIterator[asyncio.Task[object]]:
+    """Run `job` for the length of the block; if it failed, its error is raised at the end."""
+    task = asyncio.create_task(job)
+    try:
+        yield task
+    finally:
+        while not task.done():  # asyncua can swallow a cancellation while it closes a session
+            task.cancel()
+            await asyncio.wait([task], timeout=3.0)
+        if not task.cancelled():
+            task.result()

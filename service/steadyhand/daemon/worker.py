@@ -1,0 +1,170 @@
+"""The solves in a process of their own, because a thread that hangs in a solver cannot be abandoned."""
+
+import contextlib
+import gc
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import traceback
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from multiprocessing import resource_tracker
+from typing import TYPE_CHECKING, Any
+
+import structlog
+from threadpoolctl import threadpool_limits
+
+from steadyhand.config.errors import ConfigError
+from steadyhand.config.schema import Config
+from steadyhand.control.executor import Executor, NoAnswerError
+
+if TYPE_CHECKING:
+    from steadyhand.control.exchange import Answer, Request
+
+log = structlog.get_logger()
+
+# A new process takes a second or two to start, so one that was only held up gets this long to finish.
+_GRACE_SECONDS = 0.5
+_RETRY_SECONDS = 2.0
+_POLL_SECONDS = 0.1
+
+
+class Worker:
+    """Runs `build(config).plan` in a child process. `seconds_left` tells how long an answer is still of use."""
+
+    def __init__(self, config: Config, build: Executor, seconds_left: Callable[[], float]) -> None:
+        self._config = config
+        self._build = build
+        self._seconds_left = seconds_left
+        self._closed = threading.Event()
+        self._replacing = threading.Lock()
+        self._recovery: threading.Thread | None = None
+        self._last_failure = ""
+        # Even sending can block on a stopped process, so the pipe is used from a thread that nobody waits for.
+        self._courier = ThreadPoolExecutor(1, "steadyhand-worker")
+        self._child = _Child()
+        try:
+            self._child.ask((build, config))
+        except BaseException:
+            self.close()
+            raise
+
+    def plan(self, request: "Request") -> "Answer":
+        if self._recovery is not None and self._recovery.is_alive():
+            raise NoAnswerError("the solver is being restarted")
+        if self._seconds_left() <= 0:
+            raise NoAnswerError("no time was left to solve")
+        job = self._courier.submit(self._child.ask, request)
+        while not job.done() and (left := self._seconds_left()) > 0:
+            wait([job], min(left, _POLL_SECONDS))
+        if not job.done() or isinstance(job.exception(), _GoneError):
+            self._recovery = threading.Thread(target=self._recover, args=(job,), daemon=True)
+            self._recovery.start()
+            raise NoAnswerError("the solver did not answer in time")
+        if (error := job.exception()) is not None:
+            if str(error) != self._last_failure:
+                log.error("solver failed", cause=str(error))
+            self._last_failure = str(error)
+            raise NoAnswerError("the solver failed") from error
+        return job.result()
+
+    def close(self) -> None:
+        with self._replacing:
+            self._closed.set()
+            self._child.kill()
+        self._courier.shutdown()
+
+    def _recover(self, job: Future[Any]) -> None:
+        """Throw the late answer away, or replace the process if none comes."""
+        wait([job], _GRACE_SECONDS)
+        if self._closed.is_set() or (job.done() and not isinstance(job.exception(), _GoneError)):
+            return
+        log.warning("replacing the solver's process", cause="it has ended" if job.done() else "it does not answer")
+        while True:
+            try:
+                with self._replacing:
+                    if self._closed.is_set():
+                        return
+                    self._child.kill()
+                    self._child = _Child()
+                self._child.ask((self._build, self._config))
+                return
+            except (OSError, RuntimeError, ConfigError) as error:
+                if self._closed.wait(_RETRY_SECONDS):
+                    return
+                log.error("the solver's process did not start", cause=str(error))
+
+
+class _GoneError(RuntimeError):
+    """The child process has ended."""
+
+
+class _Child:
+    """One process and the pipe to it. A new process has a new pipe, so no old answer can reach a later cycle."""
+
+    def __init__(self) -> None:
+        context = multiprocessing.get_context("spawn")
+        self._pipe, theirs = context.Pipe()
+        self._process = context.Process(target=_serve, args=(theirs,), name="steadyhand-solver", daemon=True)
+        with theirs, _interrupts_held():
+            self._process.start()
+
+    def ask(self, message: object) -> Any:
+        try:
+            self._pipe.send(message)
+            reply = self._pipe.recv()
+        except (EOFError, OSError) as error:
+            raise _GoneError("the solver's process has ended") from error
+        if isinstance(reply, Exception):
+            raise reply
+        return reply
+
+    def kill(self) -> None:
+        self._process.kill()
+        self._process.join()
+
+
+@contextlib.contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Ctrl-C goes to the whole process group; a child that is still importing inherits this mask, and is spared."""
+    if sys.platform == "win32":
+        yield
+        return
+    resource_tracker.ensure_running()  # its first start would clear the mask
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _serve(pipe: Any) -> None:
+    """The child's whole life: one set-up, then an answer or an exception for each request."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    with contextlib.suppress(EOFError, OSError):
+        build, config = pipe.recv()
+        threadpool_limits(1)  # only now, as unpickling `build` has loaded the libraries
+        try:
+            solves = build(config)
+        except ConfigError as error:
+            pipe.send(error)
+            return
+        gc.freeze()
+        pipe.send(None)
+        while True:
+            request = pipe.recv()
+            try:
+                reply = solves.plan(request)
+            except Exception:
+                reply = RuntimeError(traceback.format_exc())
+            pipe.send(reply)
+
+
+def _exit_with_parent() -> None:
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
+    os._exit(1)

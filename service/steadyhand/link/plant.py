@@ -1,0 +1,150 @@
+"""The plant as the cycle sees it: one read that gives readings, and one write of moves and handshake."""
+
+import asyncio
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import structlog
+from asyncua import ua
+
+from steadyhand.config.schema import Config
+from steadyhand.link import values
+from steadyhand.link.connection import Connection, describe
+from steadyhand.link.nodes import ACTIVE, ALIVE, HEARTBEAT, PERMIT, named_nodes
+from steadyhand.link.session import Session
+
+log = structlog.get_logger()
+
+# A session is given up once this many reads in a row have gone unanswered, over at least this long.
+_SILENT_READS, _SILENT_SECONDS = 2, 2.0
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One read. `readings` has the keys that `Controller.step` takes; it is empty if there is a `problem`."""
+
+    readings: dict[str, float | bool | None] = field(default_factory=dict)
+    alive: float | None = None
+    problem: str = ""
+
+
+class PlantLink:
+    """Neither `read` nor `write` raises, or waits for a connection."""
+
+    def __init__(self, config: Config, period: float) -> None:
+        self.connection = Connection(config, period)
+        self._write_seconds = min(max(period / 2, 2.0), 10.0)
+        self._nodes = named_nodes(config)
+        self._numbers, self._permissions, self._windups = _sources(config, self._nodes)
+        self._mvs = list(config.mv)
+        handshake = [key for key in (ALIVE, HEARTBEAT, ACTIVE) if key in self._nodes]
+        self._keys = [*self._numbers.values(), *self._permissions.values(), *self._windups.values(), *handshake]
+        self._read_from: Session | None = None
+        self._readbacks: dict[str, float | None] = {}
+        self._beat = 0.0
+        self._active: bool | None = None
+        self._unanswered = 0
+        self._answered_at = 0.0
+        self._refused: dict[str, str] = {}
+
+    async def read(self, seconds: float) -> Sample:
+        """Read every node, waiting no longer than `seconds`."""
+        self._readbacks = {}
+        session = self.connection.session
+        if session is None:
+            return Sample(problem=self.connection.problem or "the connection was lost")
+        try:
+            async with asyncio.timeout(seconds):
+                data = await session.read(self._keys)
+        except TimeoutError as error:
+            self._unanswered += 1
+            if self._unanswered >= _SILENT_READS and time.monotonic() - self._answered_at > _SILENT_SECONDS:
+                self._unanswered, self._answered_at = 0, time.monotonic()
+                session.abort(describe(error))
+            return Sample(problem=describe(error))
+        except Exception as error:  # as in `Connection.maintain`
+            session.abort(describe(error))
+            return Sample(problem=session.cause)
+        self._unanswered, self._answered_at = 0, time.monotonic()
+        if all(item.StatusCode == ua.StatusCode(ua.StatusCodes.BadNodeIdUnknown) for item in data.values()):
+            session.abort("its nodes have gone")  # a download to a PLC can move them without closing the session
+            return Sample(problem=session.cause)
+        return self._interpret(session, {key: values.number(item) for key, item in data.items()})
+
+    async def write(self, moves: Mapping[str, float], config: Config, *, active: bool) -> set[str]:
+        """Complete the cycle of the last read. Returns the MVs whose write failed or has an unknown outcome."""
+        session = self.connection.session
+        if session is None or session is not self._read_from:
+            return set(moves)
+        numbers: dict[str, float] = {}
+        unread = set()
+        for name, wanted in moves.items():
+            key, readback = f"mv.{name}.node", self._readbacks.get(name)
+            if readback is None:
+                unread.add(name)
+            elif (value := values.representable(wanted, session.types[key], readback, config.mv[name])) is not None:
+                numbers[key] = value
+        if ACTIVE in self._nodes and active != self._active:
+            numbers[ACTIVE] = active
+        if HEARTBEAT in self._nodes:
+            numbers[HEARTBEAT] = self._beat = values.next_beat(self._beat, session.types[HEARTBEAT])
+        failed = numbers.keys() - await self._send(session, numbers)
+        return unread | {name for name in moves if f"mv.{name}.node" in failed}
+
+    async def release(self) -> None:
+        """Tell the DCS, if it does not know yet, that the controller is not in control."""
+        session = self.connection.session
+        if session is not None and ACTIVE in self._nodes and self._active is not False:
+            await self._send(session, {ACTIVE: False})
+
+    def _interpret(self, session: Session, numbers: Mapping[str, float | None]) -> Sample:
+        if session is not self._read_from:
+            # The flag is compared with the server's only here: rewriting it later would lock the operator out.
+            self._read_from = session
+            self._active = None if numbers.get(ACTIVE) is None else bool(numbers[ACTIVE])
+            self._beat = numbers.get(HEARTBEAT) or 0.0
+        readings: dict[str, float | bool | None] = {name: numbers[key] for name, key in self._numbers.items()}
+        # A flag that cannot be read takes the value that allows less.
+        readings |= {name: numbers[key] == 1 for name, key in self._permissions.items()}
+        readings |= {name: numbers[key] != 0 for name, key in self._windups.items()}
+        for name in self._mvs:
+            readback = self._readbacks[name] = numbers[self._numbers[name]]
+            if readback is not None:
+                readings[f"mv.{name}.resolution"] = values.resolution(readback, session.types[f"mv.{name}.node"])
+        return Sample(readings, alive=numbers.get(ALIVE))
+
+    async def _send(self, session: Session, numbers: Mapping[str, float]) -> set[str]:
+        """Write once, never again, and return the keys that are known to have been written."""
+        if ACTIVE in numbers:
+            self._active = None
+        try:
+            async with asyncio.timeout(self._write_seconds):
+                statuses = await session.write(numbers)
+        except Exception as error:
+            session.abort(f"a write has an unknown outcome: {describe(error)}")
+            return set()
+        written = {key for key, status in statuses.items() if values.is_good(status)}
+        if ACTIVE in written:
+            self._active = bool(numbers[ACTIVE])
+        for key, status in statuses.items():
+            if key in written:
+                if self._refused.pop(key, None):
+                    log.info("writes accepted again", name=key)
+            elif self._refused.get(key) != status.name:
+                self._refused[key] = status.name
+                log.warning("write refused", name=key, node=self._nodes[key], status=status.name)
+        return written
+
+
+def _sources(config: Config, nodes: Mapping[str, str]) -> tuple[dict[str, str], ...]:
+    """The node key behind each reading, for numbers, flags that permit, and flags that forbid."""
+    numbers = {name: f"cv.{name}.node" for name in config.cv} | {name: f"dv.{name}.node" for name in config.dv}
+    permissions = {"plant.permit": PERMIT}
+    windups = {}
+    for name in config.mv:
+        mv = f"mv.{name}"
+        numbers[name] = f"{mv}.readback_node" if f"{mv}.readback_node" in nodes else f"{mv}.node"
+        permissions[f"{mv}.remote"] = f"{mv}.remote_node"
+        windups |= {f"{mv}.{flag}": f"{mv}.{flag}_node" for flag in ("windup_high", "windup_low")}
+    return tuple({name: key for name, key in keys.items() if key in nodes} for keys in (numbers, permissions, windups))

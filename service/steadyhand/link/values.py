@@ -1,0 +1,92 @@
+"""Between the controller's floats and the types and qualities of OPC UA nodes."""
+
+import math
+
+import numpy as np
+from asyncua import ua
+
+from steadyhand.config.variables import Mv
+
+Type = ua.VariantType
+
+_WHOLE: dict[Type, tuple[int, int]] = {
+    Type.Boolean: (0, 1),
+    Type.SByte: (-(2**7), 2**7 - 1),
+    Type.Byte: (0, 2**8 - 1),
+    Type.Int16: (-(2**15), 2**15 - 1),
+    Type.UInt16: (0, 2**16 - 1),
+    Type.Int32: (-(2**31), 2**31 - 1),
+    Type.UInt32: (0, 2**32 - 1),
+    Type.Int64: (-(2**63), 2**63 - 1),
+    Type.UInt64: (0, 2**64 - 1),
+}
+NUMERIC = frozenset({*_WHOLE, Type.Float, Type.Double})
+_LARGEST_FLOAT = float(np.finfo(np.float32).max)
+_LARGEST_BEAT = 2**15 - 1
+
+
+def is_good(status: ua.StatusCode | None) -> bool:
+    """Neither Bad nor Uncertain. A server may leave a Good status out."""
+    return status is None or status.value >> 30 == 0
+
+
+def number(data: ua.DataValue) -> float | None:
+    """The value if it is one finite number of Good quality."""
+    value = data.Value.Value if data.Value is not None else None
+    if is_good(data.StatusCode) and isinstance(value, int | float) and math.isfinite(value):
+        return float(value)
+    return None
+
+
+def variant(value: float, kind: Type) -> ua.Variant:
+    """A value that `kind` can hold, as that type."""
+    if kind is Type.Boolean:
+        return ua.Variant(bool(value), kind)
+    return ua.Variant(int(value) if kind in _WHOLE else float(value), kind)
+
+
+def resolution(value: float, kind: Type) -> float:
+    """The smallest step that a node can take, either way, from `value`."""
+    if kind in _WHOLE:
+        return 1.0
+    if kind is Type.Float:
+        return math.ulp(max(abs(value), 2.0**-126)) * 2.0**29  # a Float has 29 bits fewer than a Double
+    return math.ulp(value)
+
+
+def representable(wanted: float, kind: Type, readback: float, mv: Mv) -> float | None:
+    """What to write for `wanted`, or None if the type holds nothing between it and the read-back.
+
+    Rounding toward the read-back shortens the move, so it cannot cross a limit or the move limit. Only an MV that
+    is coming back inside its limits is rounded onward, or it would stop just short of them for ever.
+    """
+    below, above = _neighbours(wanted, kind)
+    shorter, longer = (below, above) if wanted >= readback else (above, below)
+    low = -math.inf if mv.low is None else mv.low
+    high = math.inf if mv.high is None else mv.high
+    returning = not low <= readback <= high and not low <= shorter <= high
+    if returning and low <= longer <= high and abs(longer - readback) <= (mv.max_move or math.inf):
+        return longer
+    return shorter if min(wanted, readback) <= shorter <= max(wanted, readback) else None
+
+
+def next_beat(last: float, kind: Type) -> int:
+    """The heartbeat after `last`: a counter that fits a PLC's INT, or a toggle on a Boolean."""
+    largest = min(_LARGEST_BEAT, _WHOLE[kind][1]) if kind in _WHOLE else _LARGEST_BEAT
+    return (int(last) + 1) % (largest + 1)
+
+
+def _neighbours(value: float, kind: Type) -> tuple[float, float]:
+    """The nearest values of the type at or below, and at or above, `value`; past its range, the end of that."""
+    if kind in _WHOLE:
+        smallest, largest = _WHOLE[kind]
+        value = min(max(value, smallest), largest)
+        return math.floor(value), math.ceil(value)
+    if kind is Type.Double:
+        return value, value
+    value = min(max(value, -_LARGEST_FLOAT), _LARGEST_FLOAT)
+    nearest = np.float32(value)
+    if float(nearest) == value:
+        return value, value
+    other = float(np.nextafter(nearest, np.float32(math.copysign(math.inf, value - float(nearest)))))
+    return min(float(nearest), other), max(float(nearest), other)

@@ -1,0 +1,67 @@
+import contextlib
+import os
+import time
+
+import psutil
+import pytest
+
+from steadyhand.config.errors import ConfigError
+from steadyhand.control.executor import NoAnswerError
+from steadyhand.daemon.worker import Worker
+from tests.support.daemon import PATIENCE
+from tests.support.solves import Obedient
+
+
+class Caller:
+    def __init__(self):
+        self.worker = Worker("right", Obedient, lambda: self.deadline - time.monotonic())
+
+    def plan(self, request, seconds=PATIENCE):
+        self.deadline = time.monotonic() + seconds
+        return self.worker.plan(request)
+
+    def first_answer(self, request):
+        give_up = time.monotonic() + PATIENCE
+        while time.monotonic() < give_up:
+            with contextlib.suppress(NoAnswerError):
+                return self.plan(request)
+            time.sleep(0.01)
+        raise AssertionError("the worker never came back")
+
+
+@pytest.fixture(scope="module")
+def caller():
+    caller = Caller()
+    yield caller
+    _, pid = caller.first_answer("last")
+    caller.worker.close()
+    assert not psutil.pid_exists(pid)
+
+
+@pytest.mark.parametrize(("request_", "seconds"), [("hang", 0.2), ("die", PATIENCE)])
+def test_a_process_that_hangs_or_dies_is_replaced(caller, request_, seconds):
+    _, old = caller.first_answer("before")
+    with pytest.raises(NoAnswerError):
+        caller.plan(request_, seconds)
+    answer, new = caller.first_answer("after")
+    assert answer == "after"
+    assert len({old, new, os.getpid()}) == 3
+    assert not psutil.pid_exists(old)
+
+
+def test_a_late_answer_is_never_taken_for_the_next(caller):
+    with pytest.raises(NoAnswerError):
+        caller.plan("dawdle", 0.01)
+    assert caller.first_answer("next")[0] == "next"
+
+
+def test_an_exception_is_no_answer_and_costs_no_new_process(caller):
+    _, pid = caller.first_answer("before")
+    with pytest.raises(NoAnswerError):
+        caller.plan("raise")
+    assert caller.plan("after") == ("after", pid)
+
+
+def test_a_refused_set_up_keeps_its_problems():
+    with pytest.raises(ConfigError, match=r"horizon\.prediction is too long; shorten it"):
+        Worker("wrong", Obedient, lambda: 1.0)

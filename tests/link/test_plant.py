@@ -1,0 +1,213 @@
+"""The link against a real server that is as strict as a PLC."""
+
+import asyncio
+import contextlib
+
+import pytest
+import pytest_asyncio
+from asyncua import Server, ua
+from asyncua.common.utils import ServiceError
+from asyncua.server.address_space import AttributeService
+
+from steadyhand.config.schema import Config
+from steadyhand.link.nodes import node_problems
+from steadyhand.link.plant import PlantLink
+from tests.support.daemon import PATIENCE, Relay, until
+
+pytestmark = pytest.mark.asyncio(loop_scope="module")
+
+Type = ua.VariantType
+NODES = {
+    "flow": (2.0, Type.Float),
+    '"DB1"."speed"': (40, Type.Int16),
+    "level": (5.0, Type.Double),
+    "remote": (True, Type.Boolean),
+    "windup": (False, Type.Boolean),
+    "permit": (True, Type.Boolean),
+    "active": (False, Type.Boolean),
+    "beat": (32766, Type.Int16),
+    "text": ("a", Type.String),
+}
+PER_READ = 5
+
+
+class StrictPlc(AttributeService):
+    def __init__(self, server):
+        super().__init__(server.iserver.aspace)
+        self.server, self.requests, self.refused = server, [], set()
+
+    def read(self, params):
+        if len(params.NodesToRead) > PER_READ:
+            raise ServiceError(ua.StatusCodes.BadTooManyOperations)
+        return super().read(params)
+
+    async def write(self, params, user=None):
+        items = [item for item in params.NodesToWrite if item.NodeId.NamespaceIndex == 2]
+        if not items:
+            return await super().write(params)
+        self.requests.append({item.NodeId.Identifier: item.Value.Value.Value for item in items})
+        return [ua.StatusCode(await self._write_one(item.NodeId.Identifier, item.Value)) for item in items]
+
+    async def _write_one(self, name, data):
+        if name in self.refused or data.SourceTimestamp:
+            return ua.StatusCodes.BadWriteNotSupported
+        if data.Value.VariantType != NODES[name][1]:
+            return ua.StatusCodes.BadTypeMismatch
+        await self.show(name, data.Value.Value)
+        return ua.StatusCodes.Good
+
+    async def show(self, name, value, status=ua.StatusCodes.Good):
+        data = ua.DataValue(ua.Variant(value, NODES[name][1]), ua.StatusCode(status))
+        self._aspace[ua.NodeId(name, 2)].attributes[ua.AttributeIds.Value].value = data
+
+
+@pytest_asyncio.fixture(scope="module", loop_scope="module")
+async def server():
+    server = Server()
+    await server.init()
+    server.set_endpoint("opc.tcp://127.0.0.1:0")
+    await server.register_namespace("urn:test:plc")
+    for name, (value, kind) in NODES.items():
+        await server.nodes.objects.add_variable(ua.NodeId(name, 2), ua.QualifiedName(name, 2), value, kind)
+    limit = server.get_node(ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead)
+    await limit.write_value(PER_READ, Type.UInt32)
+    async with server:
+        yield server
+
+
+@pytest_asyncio.fixture(loop_scope="module")
+async def plc(server):
+    plc = server.iserver.attribute_service = StrictPlc(server)
+    plc.url = f"opc.tcp://127.0.0.1:{server.bserver.port}"
+    for name, (value, _) in NODES.items():
+        await plc.show(name, value)
+    return plc
+
+
+def configured(url, level="nsu=urn:test:plc;s=level", speed='ns=2;s="DB1"."speed"'):
+    flow = {"node": "ns=2;s=flow", "remote_node": "ns=2;s=remote", "windup_high_node": "ns=2;s=windup", "high": 2.2}
+    handshake = {"heartbeat_node": "ns=2;s=beat", "active_node": "ns=2;s=active", "permit_node": "ns=2;s=permit"}
+    return Config.model_validate(
+        {
+            "sample_time": 1.0,
+            "mv": {"flow": flow, "speed": {"node": speed, "remote_node": "none"}},
+            "cv": {"level": {"node": level}},
+            "plant": {"url": url, "security": "none", **handshake},
+        }
+    )
+
+
+@contextlib.asynccontextmanager
+async def linked(config):
+    link = PlantLink(config, 1.0)
+    task = asyncio.create_task(link.connection.maintain())
+    try:
+        await link.connection.tried.wait()
+        yield link
+    finally:
+        task.cancel()
+        await asyncio.wait([task])
+
+
+async def cycle(link, moves=None, active=True):
+    await link.read(PATIENCE)
+    return await link.write(moves or {}, configured(None), active=active)
+
+
+async def test_reads_every_node_within_the_servers_limit(plc):
+    async with linked(configured(plc.url)) as link:
+        sample = await link.read(PATIENCE)
+    assert sample.readings == {
+        "level": 5.0,
+        "flow": 2.0,
+        "speed": 40.0,
+        "plant.permit": True,
+        "mv.flow.remote": True,
+        "mv.flow.windup_high": False,
+        "mv.flow.resolution": 2.0**-22,
+        "mv.speed.resolution": 1.0,
+    }
+
+
+@pytest.mark.parametrize("status", [ua.StatusCodes.UncertainLastUsableValue, ua.StatusCodes.BadSensorFailure])
+async def test_poor_quality_gives_no_value_and_permits_nothing(plc, status):
+    for name in ("level", "remote", "permit", "windup"):
+        await plc.show(name, NODES[name][0], status)
+    async with linked(configured(plc.url)) as link:
+        readings = (await link.read(PATIENCE)).readings
+    names = ("level", "mv.flow.remote", "plant.permit", "mv.flow.windup_high", "flow")
+    assert [readings[name] for name in names] == [None, False, False, True, 2.0]
+
+
+async def test_one_request_carries_the_cast_moves_and_the_heartbeat_and_active_only_on_a_change(plc):
+    async with linked(configured(plc.url)) as link:
+        assert await cycle(link, {"flow": 2.2, "speed": 42.9}) == set()
+        await plc.show("active", False)
+        await cycle(link)
+        await cycle(link, active=False)
+        await link.release()
+    assert plc.requests == [
+        {"flow": 2.1999998092651367, '"DB1"."speed"': 42, "active": True, "beat": 32767},
+        {"beat": 0},
+        {"active": False, "beat": 1},
+    ]
+
+
+async def test_clears_an_active_flag_that_a_killed_daemon_left(plc):
+    await plc.show("active", True)
+    async with linked(configured(plc.url)) as link:
+        await cycle(link, active=False)
+    assert plc.requests == [{"active": False, "beat": 32767}]
+
+
+async def test_a_refused_move_is_reported_and_only_the_flag_is_sent_again(plc):
+    plc.refused = {"flow", "active"}
+    async with linked(configured(plc.url)) as link:
+        assert await cycle(link, {"flow": 2.1, "speed": 41}) == {"flow"}
+        await cycle(link)
+    assert plc.requests[1] == {"active": True, "beat": 0}
+
+
+async def test_an_unanswered_write_counts_as_failed_and_is_never_sent_again(plc):
+    async with Relay(plc.url) as relay, linked(configured(relay.url)) as link:
+        await link.read(PATIENCE)
+        relay.silent = True
+        assert await link.write({"flow": 2.1}, configured(None), active=True) == {"flow"}
+        relay.silent = False
+        await until(lambda: link.connection.session)
+        assert await link.write({"flow": 2.1}, configured(None), active=True) == {"flow"}, "read in the old session"
+        assert (await link.read(PATIENCE)).readings["flow"] == 2.0
+    assert plc.requests == []
+
+
+async def test_a_silent_link_misses_its_deadlines_and_gets_a_new_session(plc):
+    async with Relay(plc.url) as relay, linked(configured(relay.url)) as link:
+        await link.read(PATIENCE)
+        relay.silent = True
+        while link.connection.session:
+            assert (await link.read(0.1)).problem == "it does not answer in time"
+        relay.silent = False
+        await until(lambda: link.connection.session)
+        assert (await link.read(PATIENCE)).readings["level"] == 5.0
+        assert relay.connections == 2
+
+
+async def test_waits_for_a_namespace_and_a_node_that_appear_late(plc):
+    async with linked(configured(plc.url, level="nsu=urn:test:late;s=level")) as link:
+        assert "cv.level.node names the namespace urn:test:late" in (await link.read(1)).problem
+        plc.server.iserver.attribute_service = AttributeService(plc.server.iserver.aspace)
+        index = await plc.server.register_namespace("urn:test:late")
+        await until(lambda: "cv.level.node = nsu=urn:test:late;s=level (BadNodeIdUnknown)" in link.connection.problem)
+        await plc.server.nodes.objects.add_variable(ua.NodeId("level", index), "level", 9.0)
+        await until(lambda: link.connection.session)
+        assert (await link.read(PATIENCE)).readings["level"] == 9.0
+
+
+async def test_names_a_setpoint_node_that_holds_no_number(plc):
+    async with linked(configured(plc.url, speed="ns=2;s=text")) as link:
+        assert "mv.speed.node is a node of type String" in (await link.read(1)).problem
+
+
+@pytest.mark.parametrize("text", ["level", "ns=two;s=level", "ns=2", "ns=2;i=x"])
+async def test_a_malformed_node_id_is_named(text):
+    assert [problem.place for problem in node_problems(configured(None, level=text))] == ["cv.level.node"]

@@ -1,0 +1,66 @@
+import math
+import struct
+
+import numpy as np
+import pytest
+from asyncua import ua
+from hypothesis import given
+from hypothesis import strategies as st
+
+from steadyhand.config.variables import Mv
+from steadyhand.link.values import Type, next_beat, number, representable, resolution
+
+
+def as_float(value):
+    return struct.unpack("f", struct.pack("f", value))[0]
+
+
+@given(
+    kind=st.sampled_from([Type.Float, Type.Double, Type.Int16]),
+    low=st.floats(-1000, 1000),
+    width=st.floats(0.001, 1000),
+    place=st.floats(0, 1),
+    max_move=st.floats(1e-6, 100),
+    share=st.sampled_from([-1, 1]) | st.floats(-1, 1),
+)
+def test_rounding_crosses_no_limit_and_never_lengthens_a_move(kind, low, width, place, max_move, share):
+    mv = Mv(low=low, high=low + width, max_move=max_move)
+    readback = low + place * width
+    wanted = min(max(readback + share * max_move, mv.low), mv.high)
+    value = representable(wanted, kind, readback, mv)
+    if value is not None:
+        assert min(readback, wanted) <= value <= max(readback, wanted)
+        assert value == {Type.Float: as_float, Type.Double: float, Type.Int16: round}[kind](value)
+
+
+@pytest.mark.parametrize(
+    ("wanted", "kind", "readback", "written"),
+    [
+        (2.2, Type.Float, 2.0, 2.1999998092651367),  # the nearest Float, 2.2000000477, is above the limit
+        (2.2, Type.Float, 2.25, 2.1999998092651367),  # coming back from above, it ends inside
+        (2.2, Type.Int16, 3.0, 2),
+        (3.5, Type.Int16, 5.0, 4),
+        (1.6, Type.Int16, 1.3, None),  # 1 would be a move the wrong way
+        (-1.5, Type.UInt16, 0.0, 0),
+    ],
+)
+def test_writes_what_the_type_can_hold(wanted, kind, readback, written):
+    assert representable(wanted, kind, readback, Mv(high=2.2, max_move=1.5)) == written
+
+
+@pytest.mark.parametrize("value", [0.0, 1.0, -300.0, 100000.0])
+def test_resolution_of_a_float_node_is_numpys_spacing(value):
+    assert resolution(value, Type.Float) == float(np.spacing(np.float32(abs(value))))
+
+
+@pytest.mark.parametrize(
+    ("last", "kind", "following"),
+    [(7, Type.Int32, 8), (32767, Type.Int16, 0), (255, Type.Byte, 0), (1, Type.Boolean, 0), (0, Type.Boolean, 1)],
+)
+def test_heartbeat_always_changes_and_fits_its_node(last, kind, following):
+    assert next_beat(last, kind) == following
+
+
+@pytest.mark.parametrize("value", [math.nan, math.inf, "12", [1.0], None])
+def test_anything_but_one_finite_number_is_a_bad_reading(value):
+    assert number(ua.DataValue(ua.Variant(value))) is None
