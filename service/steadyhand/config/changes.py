@@ -8,7 +8,7 @@ from typing import Any
 from steadyhand.config.errors import ConfigError, Problem, shown, suggestion
 from steadyhand.config.fields import Access, Section
 from steadyhand.config.model_rules import model_problems
-from steadyhand.config.names import Name, lookup
+from steadyhand.config.names import WHOLE_TABLE, Name, lookup
 from steadyhand.config.rules import tuning_problems, variable_problems
 from steadyhand.config.schema import Config
 from steadyhand.config.validation import Findings, Keys, plain
@@ -84,7 +84,7 @@ def _accepted(config: Config, changes: Mapping[str, object], findings: Findings)
         elif row.access is Access.FILE:
             problem = Problem(name, "cannot change while the controller runs", "edit the file and restart")
             findings.problems.append(problem)
-        elif row.type is not object or row.optional or name.startswith("model."):
+        elif row.help != WHOLE_TABLE or name.startswith("model."):
             yield name, _whole_numbers(value) if row.type in (int, list) else value
         elif isinstance(value, dict):
             yield from _accepted(config, {f"{name}.{key}": item for key, item in value.items()}, findings)
@@ -164,8 +164,12 @@ def _items(name: Name, text: str) -> list[str]:
     inner = text.removeprefix("[").removesuffix("]").strip()
     if ";" in inner:
         return [item.strip() for item in inner.split(";")]
+    if re.search(r"\s,|,\s", inner):
+        if re.search(r"[0-9],[0-9]", inner):
+            raise _unreadable(name, text, "use decimal points, and a comma and a space between the items")
+        return [item.strip() for item in inner.split(",")]
     if re.search(r"\s", inner):
-        return re.split(r"\s*,\s+|\s+", inner)
+        return inner.split()
     if inner == text and re.fullmatch(r"[-+]?[0-9]+,[0-9]+", inner):
         raise _unreadable(name, text, f"write [{inner.replace(',', '.')}] or [{inner.replace(',', ', ')}]")
     return inner.split(",") if inner else []
@@ -176,7 +180,7 @@ def _toml_value(name: Name, text: str) -> Any:
         (value,) = tomllib.loads(f"value = {text}").values()
     except (ValueError, RecursionError):
         remedy = "write it as in the controller file, such as [[1.0, 0.0]] or { gain = 2.0 }"
-        raise _unreadable(name, text, f"{suggestion(text, name.choices)}" if name.choices else remedy) from None
+        raise _unreadable(name, text, suggestion(text, name.choices) if name.choices else remedy) from None
     return value
 
 

@@ -52,7 +52,7 @@ def _resolve_paths(section: type[Section], table: Any, prefix: str, folder: Path
         return
     for key, field in section.model_fields.items():
         value, name = table.get(key), prefix + key
-        if isinstance(value, str) and shapes.marks(field).get("path"):
+        if isinstance(value, str) and shapes.is_path(key, field):
             try:
                 table[key] = str(resolve_path(name, value, folder))
             except ConfigError as error:

@@ -139,7 +139,6 @@ def _state_space_problems(space: StateSpace) -> Iterator[Problem]:
     if not 1 <= len(space.a) <= limits.MAX_STATES:
         remedy = f"give between 1 and the limit of {limits.MAX_STATES:,} states"
         yield Problem(f"{_SPACE}.a", f"has {_count(len(space.a), 'row')}", remedy)
-        return
     states = (len(space.a), f"row of {_SPACE}.a")
     inputs = (len(space.inputs), f"name in {_SPACE}.inputs")
     outputs = (len(space.outputs), f"name in {_SPACE}.outputs")

@@ -13,6 +13,7 @@ from steadyhand.config.results import RESULTS, Result
 from steadyhand.config.schema import Config
 
 _KINDS = ("mv", "cv", "dv")
+WHOLE_TABLE = "A whole table."
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ def lookup(config: Config, name: str) -> Name:
             raise ConfigError(Problem(name[:300], "is not a known name", _remedy(config, keys, depth, known)))
     if row is None:
         in_model = keys[0] == "model"
-        return Name(name, object, in_model and len(keys) > 1, "", "A whole table.", Access.ENGINEER, True)
+        return Name(name, object, in_model and len(keys) > 1, "", WHOLE_TABLE, Access.ENGINEER, True)
     return _placed(row, name, unit, config)
 
 

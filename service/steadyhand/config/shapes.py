@@ -46,6 +46,11 @@ def marks(field: FieldInfo) -> dict[str, Any]:
     return field.json_schema_extra if isinstance(field.json_schema_extra, dict) else {}
 
 
+def is_path(key: str, field: FieldInfo) -> bool:
+    """Whether a key holds a file name: it is marked so, or its name says so."""
+    return key in ("file", "path") or bool(marks(field).get("path"))
+
+
 def bounds(field: FieldInfo) -> dict[str, float]:
     """A field's bounds, under pydantic's names `gt`, `ge`, `lt` and `le`."""
     return {

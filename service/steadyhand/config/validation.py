@@ -66,12 +66,14 @@ class Findings:
                 spots[spot.keys] = spot, detail
         for count, (spot, detail) in enumerate(spots.values()):
             name = ".".join(at + spot.keys)
-            self._refused.add(name)
-            if count < _MOST_REPORTED:
-                self.problems.append(_problem(name, spot, detail))
-                if detail["type"] == "extra_forbidden" and (meant := nearest(spot.keys[-1], spot.siblings)):
-                    self._refused.add(".".join(at + spot.keys[:-1] + (meant,)))
-            _take_out(data, spot, own)
+            table = _take_out(data, spot, own)
+            if count >= _MOST_REPORTED:
+                continue
+            self.problems.append(_problem(name, spot, detail))
+            if spot.annotation is not None:
+                self._refused.add(name)
+            elif (meant := nearest(spot.keys[-1], spot.siblings)) and meant not in table:
+                self._refused.add(".".join(at + spot.keys[:-1] + (meant,)))
         if len(spots) > _MOST_REPORTED:
             self.problems.append(Problem(f"{len(spots) - _MOST_REPORTED} more keys", "are wrong", "mend these first"))
         return section.model_validate(data)
@@ -88,7 +90,9 @@ class _Spot:
 
 
 def _mentions(text: str, name: str) -> bool:
-    return re.search(rf"(?<![\w.]){re.escape(name)}(?!\w)", text) is not None
+    # A key that is also a plain word, such as `name`, counts only as the place or as the start of a dotted name.
+    pattern = rf"^{name}\b|(?<![\w.]){name}\.\w" if name.isalpha() else rf"(?<![\w.]){re.escape(name)}(?!\w)"
+    return re.search(pattern, text) is not None
 
 
 def _locate(section: type[Section], detail: ErrorDetails) -> _Spot | None:
@@ -155,8 +159,8 @@ def _unknown_key_remedy(spot: _Spot) -> str:
     return suggestion(key, spot.siblings)
 
 
-def _take_out(data: dict[str, Any], spot: _Spot, own: set[int]) -> None:
-    """Remove or replace a refused key. Tables not in `own` are the caller's, and are copied first."""
+def _take_out(data: dict[str, Any], spot: _Spot, own: set[int]) -> dict[str, Any]:
+    """Remove or replace a refused key, and give its table. Tables not in `own` are copied first."""
     for key in spot.keys[:-1]:
         if id(data[key]) not in own:
             data[key] = dict(data[key])
@@ -166,6 +170,7 @@ def _take_out(data: dict[str, Any], spot: _Spot, own: set[int]) -> None:
         del data[spot.keys[-1]]
     else:
         data[spot.keys[-1]] = _stand_in(spot.annotation)
+    return data
 
 
 def _stand_in(annotation: Any) -> Any:
