@@ -139,3 +139,5 @@ def _state_space(plant: PlantFile, form: StateSpace) -> Iterator[str]:
             yield f"{place}.{key}: wrong shape; give {rows} rows of {columns} numbers"
     if form.discrete and plant.sample_time is None:
         yield "sample_time: missing; a discrete model needs it"
+    if plant.sample_time is not None and plant.sample_time < plant.scan_time:
+        yield "scan_time: longer than sample_time, so samples would be missed; shorten it"

@@ -67,8 +67,8 @@ class Model(Table):
     """Built-in `equations` with their `parameters`, or linear forms, whose responses add."""
 
     equations: str | None = None
-    parameters: dict[str, Any] = {}  # noqa: RUF012 - pydantic copies defaults
-    transfer: dict[str, dict[str, Pair]] = {}  # noqa: RUF012
+    parameters: dict[str, Any] = {}
+    transfer: dict[str, dict[str, Pair]] = {}
     state_space: StateSpace | None = None
 
 
@@ -82,7 +82,7 @@ class PlantFile(Table):
     sample_time: Number | None = Field(None, ge=1e-6)
     mv: dict[str, Mv] = Field(min_length=1)
     cv: dict[str, Variable] = Field(min_length=1)
-    dv: dict[str, Variable] = {}  # noqa: RUF012
+    dv: dict[str, Variable] = {}
     model: Model
 
     @property

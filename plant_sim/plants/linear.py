@@ -169,11 +169,13 @@ class LinearProcess:
     def _deviations(self, inputs: Vector) -> list[float]:
         return [value - nominal for value, nominal in zip(inputs, self._input_nominals, strict=True)]
 
+    @np.errstate(all="ignore")  # the DCS reports a plant that runs away
     def advance(self, inputs: Vector, duration: float) -> None:
         v = self._deviations(inputs)
         for block, columns, _ in self._blocks:
             block.advance([v[i] for i in columns], duration)
 
+    @np.errstate(all="ignore")
     def outputs(self, inputs: Vector) -> list[float]:
         v, y = self._deviations(inputs), list(self._output_nominals)
         for block, columns, rows in self._blocks:

@@ -1,0 +1,72 @@
+"""Plant files as people save and mistype them."""
+
+import re
+
+import pytest
+
+from plant_sim import examples
+from plant_sim.dcs import Dcs
+from plant_sim.errors import PlantFileError
+from plant_sim.loading import load_plant
+
+
+def text_of(name, file="plant.toml"):
+    return (examples.folder(name) / file).read_text("utf-8")
+
+
+@pytest.mark.parametrize("name", examples.names())
+def test_each_example_serves_every_node_that_its_controller_names(name):
+    nodes = set(re.findall(r'"nsu=urn:steadyhand:plant;s=(.+?)"', text_of(name, "controller.toml")))
+    assert nodes
+    assert nodes <= set(Dcs(load_plant(name)).tags)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16-le", "utf-16-be", "cp1252"])
+def test_a_file_saved_by_notepad_loads(tmp_path, encoding):
+    mark = "\ufeff" if "16" in encoding else ""
+    (tmp_path / "plant.toml").write_text(mark + text_of("four-tank"), encoding, newline="\r\n")
+    assert load_plant(tmp_path) == load_plant("four-tank")
+
+
+RAGGED = (
+    '[model.state_space]\ninputs=["steam"]\noutputs=["top"]\na=[[1,0],[1]]\nb=[[1],[1]]\nc=[[1,0]]\ndiscrete=true\n'
+)
+
+
+@pytest.mark.parametrize(
+    ("plant", "edits", "expected"),
+    [
+        (
+            "four-tank",
+            {"lag =": "lags =", "noise = 0.02": "noise = nan", "format = 1": "format = 2", "scan_time": "#"},
+            ["mv.F1.lags: unknown key; did you mean lag?", "cv.h4.noise: must", "format: must", "scan_time: missing"],
+        ),
+        (
+            "four-tank",
+            {"gamma1": "gama1", "high = 100.0": "high = -1.0", "[dv.inflow4]": "[dv.h1]", "300.0": "600.0"},
+            ["did you mean gamma1?", "cv.h1.low (0) is above", "same name", "[dv.inflow4]", "mv.F2.nominal (600)"],
+        ),
+        ("four-tank", {'"four_tank"': '"four-tank"', "[cv.h4]": "[cv.MPC]"}, ["did you mean four_tank?", "rename it"]),
+        ("four-tank", {"scan_time = 1.0": "scan_time = 1,0"}, ["not valid TOML", "line 6"]),
+        (
+            "wood-berry",
+            {"lags = [16.7]": "leads = [1]", "transfer.bottom": "transfer.botom", "gain = 3.8": "num = [1]"},
+            ["top.reflux: it has more zeros", "did you mean bottom?", "top.feed: give either"],
+        ),
+        ("wood-berry", {"[dv.feed]": RAGGED + "[dv.feed]"}, ["state_space.a: wrong shape", "sample_time: missing"]),
+    ],
+)
+def test_errors_are_listed_together_with_their_place(tmp_path, plant, edits, expected):
+    text = text_of(plant)
+    for old, new in edits.items():
+        text = text.replace(old, new)
+    (tmp_path / "mine.toml").write_text(text, "utf-8")
+    with pytest.raises(PlantFileError) as raised:
+        load_plant(tmp_path / "mine.toml")
+    assert [part for part in expected if part not in str(raised.value)] == []
+
+
+@pytest.mark.parametrize("find", [load_plant, examples.folder])
+def test_an_unknown_name_lists_the_built_in_plants(find):
+    with pytest.raises(PlantFileError, match=r"one of .*four-tank"):
+        find("five-tank")
