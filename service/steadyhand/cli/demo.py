@@ -9,7 +9,7 @@ from steadyhand.cli.failure import Failure
 
 
 def demo(
-    plant: Annotated[str, typer.Argument(metavar="[PLANT]", help="A built-in example.")] = "four-tank",
+    plant: Annotated[str, typer.Argument(metavar="PLANT", help="A built-in example.")] = "four-tank",
     cycles: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Stop after N cycles; exit 0 only if control was on.")
     ] = None,

@@ -13,7 +13,7 @@ from steadyhand.config.errors import ConfigError, Problem
 
 def init(
     plant: Annotated[str, typer.Argument(metavar="PLANT", help="A built-in example, such as four-tank.")],
-    folder: Annotated[Path | None, typer.Argument(metavar="[DIR]", help="Where to put it; default ./PLANT.")] = None,
+    folder: Annotated[Path | None, typer.Argument(metavar="DIR", help="Where to put it; default ./PLANT.")] = None,
 ) -> None:
     """Copy a built-in example as the start of your own controller."""
     from steadyhand.studies.examples import example_folder, starter_files
