@@ -15,7 +15,8 @@ _OWN = "estimator.disturbance"
 def model_problems(config: Config, *, need_model: bool = True) -> Iterator[Problem]:
     """The checks of `[model]`."""
     model = config.model
-    inputs = {**config.mv, **config.dv}
+    # Without any MV, every name would be unknown, and that is one fault.
+    inputs = {**config.mv, **config.dv} if config.mv else {}
     if need_model and model.state_space is None and not any(model.transfer.values()):
         cause = "is empty: it has no model.transfer pair, model.state_space or model.file"
         yield Problem("model", cause, "add a table [model.transfer.CV] with a line MV = { gain = 1.0, lags = [10.0] }")
@@ -25,7 +26,7 @@ def model_problems(config: Config, *, need_model: bool = True) -> Iterator[Probl
             yield Problem(f"model.transfer.{output}", "names no CV", remedy)
         for name, pair in row.items():
             at = f"model.transfer.{output}.{name}"
-            if config.mv and name not in inputs:
+            if inputs and name not in inputs:
                 yield Problem(at, "names no MV or DV", suggestion(name, inputs))
             yield from _pair_problems(at, pair, config.sample_time)
     if model.state_space is not None:

@@ -1,0 +1,99 @@
+"""Prints the reference page: `python -m steadyhand.config.reference > docs/reference.md`."""
+
+import sys
+from collections.abc import Iterable, Iterator
+
+from steadyhand.config import limits, shapes
+from steadyhand.config.errors import shown
+from steadyhand.config.fields import Section
+from steadyhand.config.names import declared
+from steadyhand.config.results import RESULTS
+from steadyhand.config.schema import Config
+
+_INTRODUCTION = """\
+# Reference
+
+<!-- Made by `python -m steadyhand.config.reference > docs/reference.md`; edit the schema, not this page. -->
+
+Each setting and result has one dotted name, such as `cv.top.setpoint`. It is the key in the controller file, the
+node on the operator server, and the argument of `steadyhand set` and `Controller.set`. `X` stands for a variable's
+name: unique across MVs, CVs and DVs, with no dot. *own* is that variable's `unit`, and *time* is `time_unit`.
+
+**Changed by** says who may change a setting while the controller runs: an *operator* (within the entry limits), an
+*engineer*, or nobody (*file*). A change marked † makes the controller set itself up again.
+
+The file is TOML in UTF-8, UTF-16 or Windows-1252. Relative paths start from its folder. Numbers need a decimal
+point: `lags = [16,7]` means two lags.
+"""
+_PLACEHOLDERS = {"model.transfer": ("CV", "INPUT")}
+
+
+def page() -> str:
+    """The whole page, in Markdown."""
+    parts = [
+        _INTRODUCTION,
+        *_settings(Config, ""),
+        "## Results\n",
+        _table(("Name", "Value", "Unit", "Meaning"), _results()),
+    ]
+    return "\n".join([*parts, "## Limits\n", _table(("What", "Limit"), _limits())])
+
+
+def _settings(section: type[Section], prefix: str) -> Iterator[str]:
+    rows = []
+    for key, field in section.model_fields.items():
+        if row := declared(section, key):
+            value = ", ".join(filter(None, (shapes.in_words(field.annotation), shapes.bounds_in_words(field))))
+            default = "required" if field.is_required() else "" if row.default is None else f"`{shown(row.default)}`"
+            access = row.access.value + (" †" if row.rebuild else "")
+            rows.append(
+                (f"`{prefix}{key}`", value.replace(" between quotes", ""), default, _unit(row.unit), access, row.help)
+            )
+    yield f"## `[{prefix[:-1]}]`\n" if prefix else "## Top of the file\n"
+    if prefix:
+        yield f"{section.__doc__}\n"
+    yield _table(("Name", "Value", "Default", "Unit", "Changed by", "Meaning"), rows)
+    for key, field in section.model_fields.items():
+        name, annotation = prefix + key, field.annotation
+        for placeholder in _PLACEHOLDERS.get(name, ("X",)):
+            if entry := shapes.entry_of(annotation):
+                name, annotation = f"{name}.{placeholder}", entry
+        if inner := shapes.section_of(annotation):
+            yield from _settings(inner, f"{name}.")
+
+
+def _results() -> Iterator[tuple[str, ...]]:
+    for kind, results in RESULTS.items():
+        for key, result in results.items():
+            name = f"status.{key}" if kind == "status" else f"{kind}.X.{key}"
+            words = shapes.in_words(list[float] if result.type is list else result.type).replace(" between quotes", "")
+            yield f"`{name}`", ", ".join(map(shown, result.choices)) or words, _unit(result.unit), result.help
+
+
+def _limits() -> Iterator[tuple[str, str]]:
+    for kind, most in limits.MAX_VARIABLES.items():
+        yield f"{kind.upper()}s", f"{most:,}"
+    yield "States of `[model.state_space]`", f"{limits.MAX_STATES:,}"
+    yield "Order of one pair", f"{limits.MAX_PAIR_ORDER}"
+    yield "Dead time", f"{limits.MAX_DELAY_SAMPLES:,} samples"
+    yield "Values in `steps`", f"{limits.MAX_STEPS:,}"
+    yield "Sample time", f"{limits.MIN_SAMPLE_SECONDS:g} s to {limits.MAX_SAMPLE_SECONDS:,.0f} s"
+    yield "A number", f"±{limits.MAX_NUMBER:g}"
+    yield "A whole number", f"{limits.MAX_WHOLE_NUMBER:,}"
+    yield "Smallest `scale`, lag, or first term of `den`", f"{limits.MIN_DIVISOR:g}"
+    yield "A name", f"{limits.MAX_NAME_LENGTH} characters"
+    yield "A TOML file", f"{limits.MAX_TOML_BYTES:,} bytes, nested {limits.MAX_NESTING} levels deep"
+
+
+def _unit(unit: str) -> str:
+    return unit.format(unit="*own*", time="*time*")
+
+
+def _table(header: tuple[str, ...], rows: Iterable[tuple[str, ...]]) -> str:
+    lines = [header, ("---",) * len(header), *rows]
+    return "".join("| " + " | ".join(cell.replace("|", "\\|") for cell in line) + " |\n" for line in lines)
+
+
+if __name__ == "__main__":
+    # As bytes, so that the page is the same UTF-8 on Windows.
+    sys.stdout.buffer.write(page().encode())

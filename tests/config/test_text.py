@@ -1,0 +1,61 @@
+import pytest
+
+from steadyhand.config.errors import ConfigError
+from steadyhand.config.text import read_text, read_toml
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+def test_reads_the_same_text_however_it_was_saved(tmp_path, text, encoding, newline):
+    path = tmp_path / "c.toml"
+    path.write_bytes(text.replace("\n", newline).encode(encoding))
+    assert read_text(path, 10_000) == text
+
+
+@pytest.mark.parametrize(
+    ("line", "remedy"),
+    [
+        ("low = 1,5", "decimal point"),
+        ("x = { gain = 12,8 }", "decimal point"),
+        ("unit = “cm”", "curly quotes"),
+        ("low = −1", "minus sign"),
+        ("low =\u00a01", "no-break"),
+        ('path = "C:\\Users\\x.db"', "backslash"),
+        ("[a]", "only once"),
+        ("on = True", "lower case"),
+        ("low = .5", "both sides"),
+        ("unit = cm", "between quotes"),
+        ("low = 5 cm", "number alone"),
+        ("[cv.Füllstand]", "beyond A-Z"),
+        ("low = [1", "brackets"),
+    ],
+)
+def test_a_syntax_error_names_its_line_and_remedy(tmp_path, line, remedy):
+    path = tmp_path / "c.toml"
+    path.write_text(f"[a]\n\n{line}\n", encoding="utf-8")
+    with pytest.raises(ConfigError, match=f"c.toml: line 3 .*; .*{remedy}"):
+        read_toml(path)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"a = " + b"[" * 5000 + b"]" * 5000, "nested"),
+        (b"a = " + b"[" * 20 + b"]" * 20, "nested"),
+        (b"a." * 100_000 + b"a = 1", "nested"),
+        (b"a = " + b"9" * 5000, "digits"),
+        (b"PK\x03\x04\0\0\0\0", "not plain text"),
+    ],
+    ids=["very deep", "deep", "long key", "long number", "zip"],
+)
+def test_refuses_what_is_no_settings_file(tmp_path, content, cause):
+    (tmp_path / "c.toml").write_bytes(content)
+    with pytest.raises(ConfigError, match=cause):
+        read_toml(tmp_path / "c.toml")
+
+
+def test_says_why_a_file_cannot_be_read(tmp_path):
+    (tmp_path / "big").write_text("x" * 11)
+    for name, cause in (("big", "limit of 10 bytes"), ("absent", "does not exist"), ("", "is a folder")):
+        with pytest.raises(ConfigError, match=cause):
+            read_text(tmp_path / name, 10)
