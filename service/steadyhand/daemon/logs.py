@@ -23,7 +23,10 @@ def configure(level: int = logging.INFO, stream: TextIO | None = None) -> None:
     if stream.isatty():
         renderer = structlog.dev.ConsoleRenderer(colors=sys.platform != "win32", repr_native_str=True, sort_keys=False)
     # Tracebacks become plain text first: a richer rendering would print local variables.
-    rendering = [structlog.stdlib.ProcessorFormatter.remove_processors_meta, structlog.processors.format_exc_info]
+    rendering: list[Processor] = [
+        structlog.stdlib.ProcessorFormatter.remove_processors_meta,
+        structlog.processors.format_exc_info,
+    ]
     handler = logging.StreamHandler(stream)
     handler.setFormatter(
         structlog.stdlib.ProcessorFormatter(processors=[*rendering, renderer], foreign_pre_chain=stamped)

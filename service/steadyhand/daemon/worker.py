@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 import structlog
 from threadpoolctl import threadpool_limits
 
-from steadyhand.config.errors import ConfigError
+from steadyhand.config.errors import ConfigError, Problem
 from steadyhand.config.schema import Config
 from steadyhand.control.executor import Executor, NoAnswerError
 
@@ -47,8 +47,11 @@ class Worker:
         self._child = _Child()
         try:
             self._child.ask((build, config))
-        except BaseException:
+        except BaseException as error:
             self.close()
+            if isinstance(error, _GoneError):
+                remedy = "if memory ran out, shorten the horizons; otherwise see its standard error"
+                raise ConfigError(Problem("the solver's process", "ended during the set-up", remedy)) from error
             raise
 
     def plan(self, request: "Request") -> "Answer":

@@ -5,6 +5,7 @@ import socket
 
 import structlog
 from asyncua import ua
+from asyncua.ua.uaerrors import UaStatusCodeError
 
 from steadyhand.config.schema import Config
 from steadyhand.link.nodes import LinkError
@@ -73,6 +74,6 @@ def describe(error: Exception) -> str:
             return "its host name is not known"
         case ConnectionError():
             return "the connection was lost"
-        case ua.UaStatusCodeError():
+        case UaStatusCodeError():
             return f"it answers {ua.StatusCode(error.code).name}"
     return str(error) or type(error).__name__

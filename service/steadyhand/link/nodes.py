@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from urllib.parse import unquote
 
 from asyncua import ua
+from asyncua.ua.uaerrors import UaError
 
 from steadyhand.config.errors import Problem
 from steadyhand.config.schema import Config
@@ -46,7 +47,7 @@ def node_problems(config: Config) -> list[Problem]:
     for key, text in named_nodes(config).items():
         try:
             ua.NodeId.from_string(text)
-        except ua.UaError:
+        except UaError:
             remedy = 'write it like "ns=2;s=FC101.RSP", "ns=2;i=17" or "nsu=urn:example:dcs;s=FC101.RSP"'
             problems.append(Problem(key, f"({text!r}) is not a node id", remedy))
     return problems

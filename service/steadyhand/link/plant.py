@@ -18,6 +18,7 @@ log = structlog.get_logger()
 
 # A session is given up once this many reads in a row have gone unanswered, over at least this long.
 _SILENT_READS, _SILENT_SECONDS = 2, 2.0
+_UNKNOWN_NODE = ua.StatusCode(ua.UInt32(ua.StatusCodes.BadNodeIdUnknown))
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class PlantLink:
             session.abort(describe(error))
             return Sample(problem=session.cause)
         self._unanswered, self._answered_at = 0, time.monotonic()
-        if all(item.StatusCode == ua.StatusCode(ua.StatusCodes.BadNodeIdUnknown) for item in data.values()):
+        if all(item.StatusCode == _UNKNOWN_NODE for item in data.values()):
             session.abort("its nodes have gone")  # a download to a PLC can move them without closing the session
             return Sample(problem=session.cause)
         return self._interpret(session, {key: values.number(item) for key, item in data.items()})
@@ -141,7 +142,7 @@ def _sources(config: Config, nodes: Mapping[str, str]) -> tuple[dict[str, str], 
     """The node key behind each reading, for numbers, flags that permit, and flags that forbid."""
     numbers = {name: f"cv.{name}.node" for name in config.cv} | {name: f"dv.{name}.node" for name in config.dv}
     permissions = {"plant.permit": PERMIT}
-    windups = {}
+    windups: dict[str, str] = {}
     for name in config.mv:
         mv = f"mv.{name}"
         numbers[name] = f"{mv}.readback_node" if f"{mv}.readback_node" in nodes else f"{mv}.node"
