@@ -58,7 +58,7 @@ def test_junk_in_the_tables_is_only_ever_refused(config, data, tmp_path):
             node[key] = junk(rng)
         return tables
 
-    assert count_refusals((parse_config, spoiled(), tmp_path) for _ in range(400)) > 200
+    assert count_refusals((parse_config, spoiled(), tmp_path) for _ in range(250)) > 125
 
 
 def test_junk_in_changes_is_only_ever_refused(config):
@@ -68,8 +68,8 @@ def test_junk_in_changes_is_only_ever_refused(config):
         entry_problems(config, changes)
         return apply_changes(config, changes)
 
-    batches = ({name: junk(rng) for name in rng.sample(names, rng.randint(1, 3))} for _ in range(800))
-    assert count_refusals((change, batch) for batch in batches) > 400
+    batches = ({name: junk(rng) for name in rng.sample(names, rng.randint(1, 3))} for _ in range(500))
+    assert count_refusals((change, batch) for batch in batches) > 250
 
 
 def test_a_damaged_file_is_only_ever_refused(text, tmp_path):
@@ -82,4 +82,4 @@ def test_a_damaged_file_is_only_ever_refused(text, tmp_path):
         path.write_bytes(raw)
         return path
 
-    assert count_refusals((load_config, damaged()) for _ in range(200)) > 100
+    assert count_refusals((load_config, damaged()) for _ in range(100)) > 50

@@ -54,6 +54,13 @@ def test_refuses_what_is_no_settings_file(tmp_path, content, cause):
         read_toml(tmp_path / "c.toml")
 
 
+@pytest.mark.parametrize("unit", ["град".encode("cp1251"), "温度".encode("gbk"), b"\xb0C " + "é".encode()])
+def test_refuses_a_code_page_that_it_would_misread(tmp_path, unit):
+    (tmp_path / "c.toml").write_bytes(b'[cv.top]\nunit = "' + unit + b'"')
+    with pytest.raises(ConfigError, match=r"line 2 .* save the file as UTF-8"):
+        read_toml(tmp_path / "c.toml")
+
+
 def test_says_why_a_file_cannot_be_read(tmp_path):
     (tmp_path / "big").write_text("x" * 11)
     for name, cause in (("big", "limit of 10 bytes"), ("absent", "does not exist"), ("", "is a folder")):

@@ -1,5 +1,6 @@
 """Prints the reference page: `python -m steadyhand.config.reference > docs/reference.md`."""
 
+import re
 import sys
 from collections.abc import Iterable, Iterator
 
@@ -22,8 +23,8 @@ name: unique across MVs, CVs and DVs, with no dot. *own* is that variable's `uni
 **Changed by** says who may change a setting while the controller runs: an *operator* (within the entry limits), an
 *engineer*, or nobody (*file*). A change marked † makes the controller set itself up again.
 
-The file is TOML in UTF-8, UTF-16 or Windows-1252. Relative paths start from its folder. Numbers need a decimal
-point: `lags = [16,7]` means two lags.
+The file is TOML in UTF-8 or UTF-16. Any other file is read as Windows-1252, or refused if it plainly is not that.
+Relative paths start from its folder. Numbers need a decimal point: `lags = [16,7]` means two lags.
 """
 _PLACEHOLDERS = {"model.transfer": ("CV", "INPUT")}
 
@@ -91,7 +92,7 @@ def _unit(unit: str) -> str:
 
 def _table(header: tuple[str, ...], rows: Iterable[tuple[str, ...]]) -> str:
     lines = [header, ("---",) * len(header), *rows]
-    return "".join("| " + " | ".join(cell.replace("|", "\\|") for cell in line) + " |\n" for line in lines)
+    return "".join("| " + " | ".join(re.sub(r"[|<]", r"\\\g<0>", cell) for cell in line) + " |\n" for line in lines)
 
 
 if __name__ == "__main__":

@@ -17,12 +17,16 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# A code page is not marked. Western text has few accented letters in a row, unlike Cyrillic, Greek or East Asian
+# text, and none of UTF-8's sequences.
+_NOT_WESTERN = re.compile(rb"[\xa1-\xff]{3}|[\xc2\xc3][\x80-\xbf]|\xe2[\x80-\xbf]{2}")
 _BACKSLASH = "a backslash starts an escape inside \"…\", so write the path with / or between single quotes: 'C:\\data'"
 _TOO_DEEP = Problem("the file", f"is nested more than {MAX_NESTING} levels deep", "check its brackets and dots")
 _LONG_KEY = re.compile(rf"""^[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){{{MAX_NESTING}}}""", re.M)
 
 # What the faulty line looks like, and the remedy; the first match counts.
 _REMEDIES = (
+    (r"^```", "remove the ``` lines that were copied along with the text"),
     (r"[“”„‘’]", 'replace the curly quotes with straight ones (")'),
     (r"[−–—]\s*\d", "replace the dash with a plain minus sign (-)"),
     (r"[\u00a0\u2000-\u200b\u202f\u3000\ufeff]", "it holds a no-break or invisible space: retype its spaces"),
@@ -44,7 +48,7 @@ def read_text(path: str | Path, limit_bytes: int) -> str:
     """The text of a file in UTF-8, UTF-16, UTF-32 or Windows-1252, with every line ending in a line feed."""
     raw = _read_bytes(path, limit_bytes)
     try:
-        text = _decode(raw)
+        text = _decode(raw, str(path))
     except UnicodeError:
         text = None
     if text is None or "\0" in text:
@@ -103,7 +107,7 @@ def _read_bytes(path: str | Path, limit_bytes: int) -> bytes:
     raise ConfigError(Problem("the file", cause, remedy), str(path))
 
 
-def _decode(raw: bytes) -> str:
+def _decode(raw: bytes, source: str) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return raw.decode(encoding)
@@ -113,8 +117,12 @@ def _decode(raw: bytes) -> str:
         return raw.decode("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be")
     try:
         return raw.decode("utf-8")
-    except UnicodeDecodeError:
-        return raw.removeprefix(codecs.BOM_UTF8).decode("cp1252")
+    except UnicodeDecodeError as error:
+        if not _NOT_WESTERN.search(raw):
+            return raw.decode("cp1252")
+        line = raw.count(b"\n", 0, error.start) + 1
+    cause = "is in an encoding other than UTF-8 or Windows-1252, or the file mixes two"
+    raise ConfigError(Problem(f"line {line}", cause, "save the file as UTF-8"), source)
 
 
 def _syntax_problem(message: str, text: str) -> Problem:
