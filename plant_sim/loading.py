@@ -1,6 +1,7 @@
 """From a built-in name or a path to a checked plant file."""
 
 import codecs
+import logging
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,8 @@ from plant_sim.errors import PlantFileError
 from plant_sim.schema import PlantFile
 
 MAX_BYTES = 10_000_000
+
+_log = logging.getLogger(__name__)
 
 
 def load_plant(plant: str | Path) -> PlantFile:
@@ -28,7 +31,7 @@ def load_plant(plant: str | Path) -> PlantFile:
     if len(raw) > MAX_BYTES:
         raise PlantFileError(str(path), [f"larger than {MAX_BYTES // 1_000_000} MB; is this the plant file?"])
     try:
-        tables = tomllib.loads(_decode(raw))
+        tables = tomllib.loads(_decode(raw, path).replace("\r\n", "\n").replace("\r", "\n"))
     except (ValueError, RecursionError) as error:
         raise PlantFileError(str(path), [f"not valid TOML ({error}); correct the text"]) from None
     return parse_plant(tables, str(path))
@@ -45,11 +48,12 @@ def parse_plant(tables: dict[str, Any], source: str = "plant") -> PlantFile:
     return plant
 
 
-def _decode(raw: bytes) -> str:
+def _decode(raw: bytes, path: Path) -> str:
     """Any of the encodings that Windows Notepad offers."""
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return raw.decode("utf-16")
     try:
         return raw.decode("utf-8-sig")
     except UnicodeDecodeError:
+        _log.warning("%s is not UTF-8 and is read as Windows-1252; if its texts look wrong, save it as UTF-8", path)
         return raw.decode("cp1252")

@@ -22,10 +22,11 @@ def test_each_example_serves_every_node_that_its_controller_names(name):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16-le", "utf-16-be", "cp1252"])
-def test_a_file_saved_by_notepad_loads(tmp_path, encoding):
+def test_a_file_saved_by_notepad_loads(tmp_path, encoding, caplog):
     mark = "\ufeff" if "16" in encoding else ""
     (tmp_path / "plant.toml").write_text(mark + text_of("four-tank"), encoding, newline="\r\n")
     assert load_plant(tmp_path) == load_plant("four-tank")
+    assert ("Windows-1252" in caplog.text) == (encoding == "cp1252")
 
 
 RAGGED = (
