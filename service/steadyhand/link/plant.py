@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import structlog
 from asyncua import ua
+from asyncua.ua.status_codes import StatusCodes
 
 from steadyhand.config.schema import Config
 from steadyhand.link import values
@@ -18,7 +19,7 @@ log = structlog.get_logger()
 
 # A session is given up once this many reads in a row have gone unanswered, over at least this long.
 _SILENT_READS, _SILENT_SECONDS = 2, 2.0
-_UNKNOWN_NODE = ua.StatusCode(ua.UInt32(ua.StatusCodes.BadNodeIdUnknown))
+_UNKNOWN_NODE = ua.StatusCode(ua.UInt32(StatusCodes.BadNodeIdUnknown))
 
 
 @dataclass(frozen=True)

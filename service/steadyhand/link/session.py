@@ -8,8 +8,11 @@ import sys
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TypeVar
 
-from asyncua import Client, ua
+from asyncua import ua
+from asyncua.client.client import Client
 from asyncua.common.ua_utils import data_type_to_variant_type
+from asyncua.ua.attribute_ids import AttributeIds
+from asyncua.ua.object_ids import ObjectIds
 
 from steadyhand.config.schema import Config
 from steadyhand.link import values
@@ -19,8 +22,8 @@ _T = TypeVar("_T")
 _CLOSE_SECONDS = 2.0
 _NODES_NAMED = 5
 _LIMITS = (
-    ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
-    ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
+    ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
+    ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
 )
 _NO_LINGER = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)
 
@@ -50,7 +53,7 @@ class Session:
         self._per_read, self._per_write = (int(values.number(limit) or 0) for limit in limits)
         nodes = named_nodes(self._config)
         self._ids = {key: resolve(key, text, namespaces) for key, text in nodes.items()}
-        declared = await self.read(list(nodes), ua.AttributeIds.DataType)
+        declared = await self.read(list(nodes), AttributeIds.DataType)
         missing = [
             f"{key} = {nodes[key]} ({data.StatusCode.name})"
             for key, data in declared.items()
@@ -62,9 +65,7 @@ class Session:
         for key, present in (await self.read(written_keys(self._config))).items():
             self.types[key] = await self._type_to_write(key, declared[key], present)
 
-    async def read(
-        self, keys: Sequence[str], attribute: ua.AttributeIds = ua.AttributeIds.Value
-    ) -> dict[str, ua.DataValue]:
+    async def read(self, keys: Sequence[str], attribute: AttributeIds = AttributeIds.Value) -> dict[str, ua.DataValue]:
         results: list[ua.DataValue] = []
         for part in _parts([self._ids[key] for key in keys], self._per_read):
             results += await self._client.uaclient.read_attributes(part, attribute)
@@ -75,7 +76,7 @@ class Session:
         items = [
             ua.WriteValue(
                 NodeId=self._ids[key],
-                AttributeId=ua.AttributeIds.Value,
+                AttributeId=AttributeIds.Value,
                 Value=ua.DataValue(values.variant(number, self.types[key]), StatusCode=None),
             )
             for key, number in numbers.items()
