@@ -63,7 +63,10 @@ async def test_a_folder_gives_everything_in_it(rig, capsys):
     assert {"mode = off", "cv.top.setpoint = 96.0", "cv.top.low = none", "cv.top.enabled = true"} <= set(lines)
 
 
-@pytest.mark.parametrize(("command", "arguments"), [(get, [["cv.top.setpiont"]]), (set_, ["cv.top.setpiont", "1"])])
+@pytest.mark.parametrize(
+    ("command", "arguments"),
+    [(get, [["cv.top.setpiont"]]), (set_, ["cv.top.setpiont", "1"]), (get, [["cv.top.setpoint#EURange"], True])],
+)
 async def test_an_unknown_name_gets_the_nearest(rig, command, arguments):
     with pytest.raises(ConfigError, match=r"did you mean cv\.top\.setpoint\?"):
         await run(command, rig, *arguments)

@@ -121,15 +121,28 @@ async def test_a_setting_may_change_between_a_number_and_an_array(rig):
     assert await node(rig, "dv.feed.range").read_value() == [-0.1, 0.3]
 
 
-async def test_a_subscriber_hears_of_results_and_writes(rig):
-    heard = asyncio.Queue()
+class Listener(asyncio.Queue):
+    def datachange_notification(self, node, value, data):
+        self.put_nowait(value)
 
-    class Handler:
-        def datachange_notification(self, node, value, data):
-            heard.put_nowait(value)
 
+async def test_a_subscriber_with_a_deadband_hears_a_value_go_bad_and_return(rig):
+    heard = Listener()
     await rig.publish({"cv.top.value": 1.0})
-    subscription = await rig.client.create_subscription(10, Handler())
+    subscription = await rig.client.create_subscription(10, heard)
+    await subscription.deadband_monitor(node(rig, "cv.top.value"), 0.5)
+    async with asyncio.timeout(30):
+        assert await heard.get() == 1.0
+        for value, expected in ((math.nan, None), (1.0, 1.0)):
+            await rig.publish({"cv.top.value": value})
+            assert await heard.get() == expected
+    await subscription.delete()
+
+
+async def test_a_subscriber_hears_of_results_and_writes(rig):
+    heard = Listener()
+    await rig.publish({"cv.top.value": 1.0})
+    subscription = await rig.client.create_subscription(10, heard)
     await subscription.subscribe_data_change([node(rig, "cv.top.value"), node(rig, "cv.top.setpoint")])
     async with asyncio.timeout(30):
         assert {await heard.get(), await heard.get()} == {1.0, 96.0}

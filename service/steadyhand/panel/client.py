@@ -149,7 +149,8 @@ def _check_url(url: str) -> None:
 
 def _absent(data: ua.DataValue) -> bool:
     absent = (ua.StatusCodes.BadNodeIdUnknown, ua.StatusCodes.BadAttributeIdInvalid)
-    return data.StatusCode is not None and data.StatusCode.value in absent
+    is_property = data.Value is not None and data.Value.VariantType == ua.VariantType.ExtensionObject
+    return is_property or (data.StatusCode is not None and data.StatusCode.value in absent)
 
 
 def _known(value: object) -> object:

@@ -15,6 +15,7 @@ from asyncua.server.internal_server import InternalServer
 
 from steadyhand.config.schema import Config
 from steadyhand.panel.addresses import NAMESPACE_PREFIX
+from steadyhand.panel.subscriptions import Subscriptions
 from steadyhand.panel.tags import Tags
 from steadyhand.panel.users import ANONYMOUS_ROLES, Role, Users
 from steadyhand.panel.writes import GuardedWrites, Submit
@@ -64,6 +65,10 @@ class OperatorServer:
 
 
 class _Internals(InternalServer):
+    def __init__(self, users: Users) -> None:
+        super().__init__(users)
+        self.subscription_service = self.isession.subscription_service = Subscriptions(self.aspace, iserver=self)
+
     def register_server(self, server: Any, conf: Any = None) -> None:
         # asyncua acts as a discovery server for anyone, even without a session.
         raise ServiceError(ua.StatusCodes.BadServiceUnsupported)
