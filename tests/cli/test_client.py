@@ -57,16 +57,18 @@ async def test_json_is_one_object_with_null_for_what_is_unknown(rig, capsys):
     assert json.loads(capsys.readouterr().out) == expected
 
 
+async def test_a_propertys_node_id_is_not_a_name(rig):
+    with pytest.raises(ConfigError, match="is not a setting or result"):
+        await run(get, rig, ["cv.top.setpoint#EURange"], True)
+
+
 async def test_a_folder_gives_everything_in_it(rig, capsys):
     await run(get, rig, ["mode", "cv.top"])
     lines = capsys.readouterr().out.splitlines()
     assert {"mode = off", "cv.top.setpoint = 96.0", "cv.top.low = none", "cv.top.enabled = true"} <= set(lines)
 
 
-@pytest.mark.parametrize(
-    ("command", "arguments"),
-    [(get, [["cv.top.setpiont"]]), (set_, ["cv.top.setpiont", "1"]), (get, [["cv.top.setpoint#EURange"], True])],
-)
+@pytest.mark.parametrize(("command", "arguments"), [(get, [["cv.top.setpiont"]]), (set_, ["cv.top.setpiont", "1"])])
 async def test_an_unknown_name_gets_the_nearest(rig, command, arguments):
     with pytest.raises(ConfigError, match=r"did you mean cv\.top\.setpoint\?"):
         await run(command, rig, *arguments)
