@@ -37,11 +37,11 @@ class Freshness:
         if self._started:
             return ""
         if problem:
-            return f"Waiting for the plant's server: {problem}."
+            return f"waiting for the plant's server ({problem})"
         self._watched_cycles += 1
         if self._watched_cycles <= self._plant.warmup_cycles:
-            return f"Watching the plant first: warm-up cycle {self._watched_cycles} of {self._plant.warmup_cycles}."
+            return f"watching the plant, warm-up cycle {self._watched_cycles} of {self._plant.warmup_cycles}"
         if not self._counter_moved:
-            return "Waiting for the plant's alive counter to change."
+            return "waiting for the plant's alive counter to change"
         self._started = True
         return ""

@@ -136,8 +136,7 @@ class Daemon:
     async def _submit(self, changes: Mapping[str, object], user: str) -> None:
         try:
             async with self._changing:
-                while not await self._try_change(changes):
-                    pass
+                await self._change(changes)
         except ConfigError as error:
             log.warning("change refused", user=user, changes=dict(changes), cause=str(error))
             raise
@@ -145,43 +144,36 @@ class Daemon:
         if self.ready.is_set():
             await self._publish()
 
-    async def _try_change(self, changes: Mapping[str, object]) -> bool:
-        """False if a shed came while the change was prepared, which it must not undo."""
-        before = self.controller.config
-        if problems := entry_problems(before, changes):
+    async def _change(self, changes: Mapping[str, object]) -> None:
+        if problems := entry_problems(self.controller.config, changes):
             raise ConfigError(problems)
         change = await asyncio.to_thread(self.controller.prepare, changes)
         async with self._cycle.between:
-            problems = self._change_problems(change.config)
-            if problems or self.controller.config.mode != before.mode:
+            mode = self.controller.config.mode  # only now, as a shed may have come during the preparation
+            asked = change.config.mode if "mode" in changes else mode
+            if problems := self._change_problems(change.config, mode, asked):
                 change.discard()
-                if self.controller.config.mode != before.mode:
-                    return False
                 raise ConfigError(problems)
             self.controller.commit(change)
-            if before.mode == "on" and change.config.mode != "on":
-                await self._give_up_control(change.config.mode)
-        return True
+            if mode == "on" and asked != "on":
+                await self._give_up_control(asked)
 
-    def _change_problems(self, config: Config) -> list[Problem]:
+    def _change_problems(self, config: Config, mode: str, asked: str) -> list[Problem]:
         if self._stopping.is_set():
             return [Problem("the controller", "is stopping", "try again once it runs")]
-        if config.mode != "on":
+        if asked != "on":
             return []
         if problems := control_problems(config):
-            return list(problems)
-        if self.controller.config.mode == "on":
-            return []
-        obstacle = self.controller.obstacle() if self._tags else "no cycle has run yet"
-        if obstacle is None:
-            return []
-        return [Problem("mode", f"cannot be on now: {obstacle.rstrip('.')}", "ask again once that has cleared")]
+            return problems
+        if mode != "on" and (obstacle := self.controller.obstacle()):
+            return [Problem("mode", f"cannot be on now: {obstacle}", "ask again once that has cleared")]
+        return []
 
     async def _give_up_control(self, mode: str) -> None:
         """Tell DCS and operators now: the next cycle can be minutes away."""
         await self._link.release()
         if self._tags.get("status.state") == "on":
-            self._tags = self._tags | {"status.state": mode, "status.reason": f"An operator switched to {mode}."}
+            self._tags = self._tags | {"status.state": mode, "status.reason": f"An operator switched to {mode}"}
 
 
 def _start_problems(config: Config) -> list[Problem]:
