@@ -6,7 +6,7 @@ STATES = ("off", "advise", "on")
 STAGES = ("idle", "unconstrained", "constrained", "reserve", "released", "backup_solver", "last_plan", "hold", "shed")
 CV_STATUSES = ("ok", "at_low", "at_high", "given_up", "predicted", "dropped", "off")
 MV_STATUSES = ("ok", "at_low", "at_high", "move_limited", "wound_up", "local", "reserve", "bad", "off")
-DV_STATUSES = ("ok", "held", "estimated", "off")
+DV_STATUSES = ("ok", "held", "unmeasured", "off")
 
 
 class Result(NamedTuple):

@@ -112,7 +112,9 @@ class Cv(Limited, Screened):
         None, "With a deadband, the weight on the whole error; default `weight`/100.", rebuild=True, ge=0
     )
     response_time: float = setting(0.0, "Time constant of the reference trajectory.", unit="{time}", ge=0)
-    predict_cycles: int = setting(10, "How long it runs on its prediction while bad.", unit="cycles", ge=0)
+    predict_cycles: int | None = setting(
+        None, "How long it runs on its prediction while bad; default 10, or 500 if intermittent.", unit="cycles", ge=0
+    )
     return_cycles: int = setting(10, "Longest time over which it is blended back in.", unit="cycles", ge=0)
     intermittent: bool = setting(False, "An analyser or lab value: only a new result is feedback.", rebuild=True)
     sample_delay: float = setting(

@@ -1,0 +1,97 @@
+"""What the controller asks of the solves, and what they answer. All values are in units of `scale`."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import NamedTuple
+
+from steadyhand.control.settings import Settings
+from steadyhand.models.linear import Array, Mask
+
+
+class Stage(StrEnum):
+    """The links of the fallback chain, in order."""
+
+    IDLE = "idle"
+    UNCONSTRAINED = "unconstrained"
+    CONSTRAINED = "constrained"
+    RESERVE = "reserve"
+    RELEASED = "released"
+    BACKUP_SOLVER = "backup_solver"
+    LAST_PLAN = "last_plan"
+    HOLD = "hold"
+    SHED = "shed"
+
+
+class Goal(NamedTuple):
+    """One CV's low limit (side 0), high limit (1) or setpoint (2)."""
+
+    side: int
+    cv: int
+
+
+@dataclass(slots=True)
+class Request:
+    settings: Settings
+    state: Array
+    offset: Array
+    """y = offset + h·state."""
+    estimate: Array
+    mv: Array
+    free: Mask
+    """The MVs that may be moved."""
+    blocked: Mask
+    """Two rows: the MVs that cannot fall, and those that cannot rise."""
+    fineness: Array
+    """Each MV's smallest step."""
+    used: Mask
+    """The CVs that are controlled."""
+    optimise: bool
+    """Whether costs and ideal values are pursued."""
+    reserves: Mask
+    """Reserve MVs that are still in from earlier cycles."""
+
+
+@dataclass(slots=True)
+class Target:
+    """Where the plant should rest. The arrays with two rows have one for each side's limit."""
+
+    mv: Array
+    cv: Array
+    content: Array
+    """Of the model's integrators."""
+    mv_binds: Mask
+    cv_binds: Mask
+    mv_prices: Array
+    cv_prices: Array
+    missed: Array
+    """How far each `Goal` is given up; three rows."""
+    ramps: Array
+    """The slope that is left on CVs that cannot be balanced."""
+    conflicts: dict[Goal, list[Goal]]
+    """For the most important goals that are given up, those that are kept at their expense."""
+    unbounded: bool = False
+
+
+@dataclass(slots=True)
+class Plan:
+    moves: Array
+    """Shape (samples up to the last move, MVs)."""
+    prediction: Array
+    """Shape (prediction horizon, CVs)."""
+    constrained: bool
+
+
+@dataclass(slots=True)
+class Answer:
+    """Without a `plan`, either `lost` names the hard limits that cannot be kept, or `trouble` says what failed."""
+
+    stage: Stage
+    target: Target | None = None
+    plan: Plan | None = None
+    needed: tuple[int, ...] = ()
+    """Reserve MVs that this cycle called for."""
+    released: tuple[Goal, ...] = ()
+    lost: tuple[Goal, ...] = ()
+    runaway: tuple[int, ...] = ()
+    """CVs with an unstable mode that the MVs' limits can no longer turn round."""
+    trouble: str = ""

@@ -1,0 +1,103 @@
+"""Says in plant words what a cycle did, most important thing first."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from steadyhand.config.schema import Config
+from steadyhand.control.exchange import Answer, Goal, Stage, Target
+from steadyhand.control.screening import Screen
+
+MOST_CLAUSES = 5
+_SIDES = ("low limit", "high limit", "setpoint")
+_MV_WORDS = {
+    "at_low": "is at its low limit",
+    "at_high": "is at its high limit",
+    "move_limited": "is moving at its move limit",
+    "wound_up": "is wound up",
+}
+
+
+def sentence(clauses: Iterable[str]) -> str:
+    found = list(clauses)
+    more = len(found) - MOST_CLAUSES
+    return "; ".join(found[:MOST_CLAUSES]) + (f"; and {more} more" if more > 0 else "")
+
+
+def name_goals(config: Config, goals: Iterable[Goal]) -> str:
+    names = list(config.cv)
+    found = [f"{names[goal.cv]} {_SIDES[goal.side]}" for goal in goals]
+    return " and ".join(found[:3]) + (f" and {len(found) - 3} more" if len(found) > 3 else "")
+
+
+def runaways(config: Config, answer: Answer) -> Iterator[str]:
+    for i in answer.runaway:
+        yield f"{list(config.cv)[i]} is unstable and running away, beyond what the MVs can stop within their limits"
+
+
+def decisions(config: Config, answer: Answer) -> Iterator[str]:
+    """What the chain and the target decided."""
+    yield from runaways(config, answer)
+    if answer.stage is Stage.BACKUP_SOLVER:
+        yield f"Using the backup solver, as the first one failed ({answer.trouble})"
+    elif answer.stage is Stage.LAST_PLAN:
+        yield f"{answer.trouble}, so the last good plan is followed"
+    elif answer.trouble:
+        yield f"{answer.trouble}, so no MV is moved"
+    target = answer.target
+    if target is None:
+        return
+    yield from _sacrifices(config, target)
+    passing = [goal for goal in answer.released if not target.missed[goal]]
+    if passing:
+        yield f"Released {name_goals(config, passing)}, which cannot be kept for now"
+    if target.unbounded:
+        yield "Not optimising, as no limit stops the cost from falling"
+
+
+def _sacrifices(config: Config, target: Target) -> Iterator[str]:
+    if not target.conflicts and not target.ramps.any():
+        return
+    names, cvs = list(config.cv), list(config.cv.values())
+    for i in np.flatnonzero(target.ramps):
+        yield f"The MVs cannot balance {names[i]}, so it keeps {'rising' if target.ramps[i] > 0 else 'falling'}"
+    for goal, kept in target.conflicts.items():
+        cv = cvs[goal.cv]
+        rank, amount = (cv.low_rank, cv.high_rank, cv.setpoint_rank)[goal.side], target.missed[goal] * cv.scale
+        text = f"Giving up {name_goals(config, [goal])} (rank {rank}) by {float(f'{amount:.3g}'):g}"
+        yield f"{text} to keep {name_goals(config, kept)}" if kept else text
+    more = np.count_nonzero(target.missed) - len(target.conflicts)
+    if more:
+        yield f"giving up {more} less important limits or setpoints"
+
+
+def faults(config: Config, screen: Screen) -> Iterator[str]:
+    """What is wrong with the readings and loops."""
+    for name, loop in screen.loops.items():
+        if loop.fault:
+            yield f"{name} {loop.fault}"
+    for name, watch in screen.cvs.items():
+        if watch.status == "off":
+            yield f"{name} is switched off"
+        elif watch.sensor.fault:
+            outcome = "is dropped" if watch.status == "dropped" else "runs on its prediction"
+            yield f"{name} {watch.sensor.fault} and {outcome}"
+        elif watch.returning and watch.absent:
+            yield f"{name} is being blended back in"
+    for name, sensor in screen.dvs.items():
+        if not config.dv[name].enabled:
+            yield f"{name} is switched off"
+        elif sensor.fault:
+            yield f"{name} {sensor.fault} and is held at its last good value"
+
+
+def constraints(mv_status: dict[str, str], cv_status: dict[str, str], called: list[str]) -> Iterator[str]:
+    """What holds the plan back."""
+    for name in called:
+        yield f"reserve {name} is in use to keep the limits"
+    for name, status in mv_status.items():
+        if status in _MV_WORDS:
+            yield f"{name} {_MV_WORDS[status]}"
+    for name, status in cv_status.items():
+        if status in ("at_low", "at_high"):
+            yield f"{name} is at or beyond its {status[3:]} limit"

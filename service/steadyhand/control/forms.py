@@ -1,0 +1,177 @@
+"""The regulator's QP in its two forms. Both have the moves as their first variables, sample by sample."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse.linalg import splu
+
+from steadyhand.control.design import Design
+from steadyhand.control.exchange import Request, Target
+from steadyhand.control.lq import lq_law
+from steadyhand.control.weights import Weights
+from steadyhand.models.dynamics import Rollout, compact
+from steadyhand.models.linear import Array, Matrix
+from steadyhand.solvers.problem import SolverError
+
+
+@dataclass(slots=True)
+class Offsets:
+    """One cycle's data: with variables x, the CVs are `cv` + outputs·x and the MVs' changes `mv` + values·x."""
+
+    cv: Array
+    mv: Array | float = 0.0
+    gradient: Array | float = 0.0
+    right: Array | None = None
+
+
+class Form(Protocol):
+    """The QP for one set of weights and moving MVs. Rows of `outputs` run over samples, and within those over CVs."""
+
+    outputs: Matrix
+    values: Matrix
+    hessian: Matrix
+    equality: Matrix | None
+
+    def offsets(self, request: Request, target: Target) -> Offsets: ...
+
+    def unconstrained(self, gradient: Array, right: Array | None) -> Array: ...
+
+
+Former = Callable[[Weights], Form]
+
+
+class Condensing:
+    """What all condensed forms of a design share. The moves are the only variables, so the matrices are dense."""
+
+    def __init__(self, design: Design, terminal: bool) -> None:
+        self.design, self.terminal, grid = design, terminal, design.grid
+        steps = design.dynamics.step_responses(grid.samples, slice(0, design.model.n_mv))
+        effect = np.zeros((grid.samples, steps.shape[1], len(grid.starts), steps.shape[2]))
+        for move, start in enumerate(grid.starts):
+            effect[start:, :, move] = steps[: grid.samples - start]
+        self.effect = effect.reshape(-1, *effect.shape[2:])
+
+    @cached_property
+    def end(self) -> tuple[Array, Array]:
+        """The steered states at the end of the horizon, from the present state and from the moves."""
+        dynamics, grid = self.design.dynamics, self.design.grid
+        f, carried = compact(dynamics.f), np.eye(dynamics.n_steered, dynamics.size)
+        for _ in range(grid.samples):
+            carried = carried @ f
+        return carried, dynamics.state_after(grid.samples - grid.starts)
+
+    def __call__(self, weights: Weights) -> "Condensed":
+        return Condensed(self, weights)
+
+
+class Condensed:
+    equality: Matrix | None = None
+
+    def __init__(self, shared: Condensing, weights: Weights) -> None:
+        self._design = design = shared.design
+        grid, moving = design.grid, weights.moving
+        effect = shared.effect if len(moving) == design.model.n_mv else shared.effect[:, :, moving]
+        self.outputs = np.ascontiguousarray(effect.reshape(len(effect), -1))
+        self.values = np.kron(np.tri(len(grid.starts)), np.eye(len(moving)))
+        root = np.sqrt(np.tile(weights.cv, grid.samples))
+        weighted = self.outputs[root > 0]
+        weighted *= root[root > 0, None]
+        left = grid.samples - grid.starts
+        half = weighted.T @ weighted + np.kron(np.minimum.outer(left, left), np.diag(weights.target))
+        half[np.diag_indices_from(half)] += np.tile(weights.move, len(left))
+        self._terminal: tuple[Array, Array] | None = None
+        if shared.terminal:
+            carried, moved = shared.end
+            moved = moved[:, :, moving].reshape(len(moved), -1)
+            pull = moved.T @ lq_law(design, weights).cost_to_go
+            half += pull @ moved
+            self._terminal = (2 * pull, carried)
+        self.hessian = half + half.T
+        self._factor, failed = lapack.dpotrf(self.hessian)
+        if failed:
+            self.hessian[np.diag_indices_from(half)] *= 1 + 1e-11
+            self._factor, failed = lapack.dpotrf(self.hessian)
+        if failed:
+            raise SolverError("the weights are too far apart for the precision of the arithmetic")
+
+    def offsets(self, request: Request, target: Target) -> Offsets:
+        offsets = Offsets(self._design.free_response(request.state) + request.offset)
+        if self._terminal:
+            pull, carried = self._terminal
+            rest = self._design.resting_state(request.state, target.mv - request.mv, target.content)
+            offsets.gradient = pull @ (carried @ request.state - rest)
+        return offsets
+
+    def unconstrained(self, gradient: Array, right: Array | None) -> Array:
+        return lapack.dpotrs(self._factor, -gradient)[0]
+
+
+class Staging:
+    """What all stagewise forms of a design share.
+
+    The steered states at each sample are variables too, counted from the target, so the matrices are banded. The
+    other states follow no move: they are rolled out beforehand, and force the steered ones and the CVs.
+    """
+
+    def __init__(self, design: Design, terminal: bool) -> None:
+        self.design, self.terminal = design, terminal
+        dynamics, n = design.dynamics, design.dynamics.n_steered
+        self.f, self.h = dynamics.f[:n, :n], dynamics.h[:, :n]
+        self.forced = Rollout(
+            dynamics.f[n:, n:], sparse.vstack([dynamics.f[:n, n:], dynamics.h[:, n:]]).tocsr(), design.grid.samples
+        )
+        self.first = compact(dynamics.f[:n])
+
+    def __call__(self, weights: Weights) -> "Stagewise":
+        return Stagewise(self, weights)
+
+
+class Stagewise:
+    def __init__(self, shared: Staging, weights: Weights) -> None:
+        self._shared, self._moving = shared, weights.moving
+        design = shared.design
+        grid, dynamics, n = design.grid, design.dynamics, design.dynamics.n_steered
+        each, count = sparse.eye_array(grid.samples, format="csr"), len(grid.starts) * len(weights.moving)
+        self._present = dynamics.newest[weights.moving]
+
+        def on_states(matrix: Matrix) -> Matrix:
+            return sparse.hstack([sparse.csr_array((matrix.shape[0], count)), matrix], format="csr")
+
+        carry = sparse.kron(sparse.eye_array(grid.samples, k=-1), shared.f, format="csr")
+        entry = sparse.kron(each[:, grid.starts], dynamics.g[:n, weights.moving], format="csr")
+        self.equality = sparse.hstack([-entry, sparse.eye_array(grid.samples * n) - carry], format="csc")
+        self.outputs = on_states(sparse.kron(each, shared.h, format="csr"))
+        self.values = on_states(
+            sparse.kron(each[grid.starts], sparse.eye_array(n, format="csr")[self._present], format="csr")
+        )
+        last = sparse.csr_array(lq_law(design, weights).cost_to_go) if shared.terminal else sparse.csr_array((n, n))
+        own = np.concatenate([np.tile(weights.move, len(grid.starts)), np.zeros((grid.samples - 1) * n)])
+        half = (
+            self.outputs.T @ sparse.diags_array(np.tile(weights.cv, grid.samples)) @ self.outputs
+            + self.values.T @ sparse.diags_array(np.outer(grid.holds, weights.target).ravel()) @ self.values
+            + sparse.block_diag([sparse.diags_array(own), last])
+        )
+        self.hessian = sparse.csc_array(half + half.T)
+        conditions = sparse.block_array([[self.hessian, self.equality.T], [self.equality, None]], format="csc")
+        try:
+            self._factor = splu(conditions)
+        except RuntimeError as error:
+            raise SolverError("the model's unstable mode outgrows the arithmetic over this horizon") from error
+
+    def offsets(self, request: Request, target: Target) -> Offsets:
+        shared, state = self._shared, request.state
+        rest = shared.design.resting_state(state, target.mv - request.mv, target.content)
+        n = len(rest)
+        forced = shared.forced(state[n:])
+        right = np.vstack([shared.first @ state, forced[:-1, :n] + shared.f @ rest]) - rest
+        change = np.tile((rest - state[:n])[self._present], len(shared.design.grid.starts))
+        return Offsets(forced[:, n:] + (shared.h @ rest + request.offset), change, right=right.ravel())
+
+    def unconstrained(self, gradient: Array, right: Array | None) -> Array:
+        assert right is not None
+        return self._factor.solve(np.concatenate([-gradient, right]))[: len(gradient)]

@@ -1,0 +1,56 @@
+"""The horizons, with their defaults, and the limits on the size of a problem."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from steadyhand.config.schema import Config
+from steadyhand.models.sampled import SampledModel
+
+DEFAULT_MOVES = 10
+LONGEST_DEFAULT = 1_000
+
+
+@dataclass(frozen=True)
+class Grid:
+    """When the plan may move, and how far it looks."""
+
+    samples: int
+    starts: NDArray[np.intp]
+    """The sample of each move; the last is held to the end."""
+
+    @property
+    def holds(self) -> NDArray[np.intp]:
+        return np.diff(self.starts, append=self.samples)
+
+
+def lay_grid(config: Config, model: SampledModel, integrating: bool) -> Grid:
+    horizon = config.horizon
+    starts = None
+    if horizon.blocks:
+        starts = np.cumsum([0, *horizon.blocks[:-1]])
+    elif horizon.control:
+        starts = np.arange(horizon.control)
+    longest_delay = int(np.diff(model.slots).max())
+    if model.growth > 1:
+        # Held for long, an unstable plant would run away within the plan.
+        turning = min(max(10 / math.log(model.growth), 30), 300)
+        samples = horizon.prediction or max(longest_delay + math.ceil(max(turning, min(model.settling, 300))), 0)
+        if starts is None:
+            starts = np.arange(max(1, samples - longest_delay + 1))
+        return Grid(max(samples, int(starts[-1]) + 1), starts)
+    settling = math.ceil(min(max(model.settling + 60 * integrating, 20), LONGEST_DEFAULT))
+    settling = max(settling, longest_delay + 10)
+    if starts is None:
+        starts = _spread(horizon.prediction // 2 if horizon.prediction else settling // 2)
+    return Grid(horizon.prediction or int(starts[-1]) + settling, starts)
+
+
+def _spread(last: int) -> NDArray[np.intp]:
+    """Moves at every sample at first, then ever further apart, up to the sample `last`."""
+    if last < DEFAULT_MOVES:
+        return np.arange(last + 1)
+    index = np.arange(DEFAULT_MOVES)
+    return np.maximum(index, np.rint((last + 1) ** (index / index[-1]) - 1).astype(np.intp))

@@ -1,0 +1,162 @@
+"""The kinds of estimator. Each is a disturbance model and a gain for any set of usable measurements."""
+
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from steadyhand.config.errors import ConfigError, Problem
+from steadyhand.config.schema import Config
+from steadyhand.control.disturbances import Chooser, Source, as_matrices, bias_matrices, noise_level, tuned
+from steadyhand.control.settings import vector
+from steadyhand.models.linear import Array, Mask, Matrix, riccati
+from steadyhand.models.sampled import SampledModel
+from steadyhand.models.steady import SteadyState
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+MOST_FILTERED_STATES = 1_500
+FORGETTING = 1e-4
+"""Per sample, and only while some mode cannot be seen: it keeps that mode's variance finite."""
+
+
+@dataclass(frozen=True)
+class Observer:
+    """A prediction error e corrects (states, disturbances) by gain(usable)·e; the gain may leave the states out."""
+
+    kind: str
+    bd: Matrix
+    cd: Matrix
+    measured: Mask
+    """The CVs with a reading every sample."""
+    gain: "Callable[[bytes], Array]"
+    """Takes the bytes of the mask of usable CVs."""
+
+
+def design_observer(config: Config, model: SampledModel, steady: SteadyState) -> Observer:
+    measured = np.array([cv.measured and not cv.intermittent for cv in config.cv.values()])
+    lasting = (np.abs(model.poles) > 1 - 1e-7) & (np.abs(model.poles - 1) > 1e-7)
+    unstable = bool(lasting.any()) or steady.chained
+    kind = config.estimator.kind
+    if kind is None:
+        plain = not unstable and config.model.state_space is None and config.estimator.disturbance is None
+        kind = "bias" if plain else "kalman"
+    if kind == "bias" and unstable:
+        cause = '"bias" runs the model open loop, and this model is unstable'
+        raise ConfigError(Problem("estimator.kind", cause, 'use "kalman"'))
+    if kind != "bias" and model.n_states > MOST_FILTERED_STATES:
+        cause = f'"{kind}" takes at most {MOST_FILTERED_STATES:,} states, and the model has {model.n_states:,}'
+        raise ConfigError(Problem("estimator.kind", cause, 'use "bias", or split the controller'))
+    if kind == "bias":
+        bd, cd = bias_matrices(model, steady)
+        gain = partial(_bias_gain, config, steady)
+    else:
+        noisy = _Filter(config, model, measured)
+        bd, cd, gain = (
+            noisy.velocity() if kind == "velocity" else noisy.kalman(Chooser(config, model, steady, measured))
+        )
+
+    @lru_cache(maxsize=32)
+    def cached(usable: bytes) -> Array:
+        return gain(np.frombuffer(usable, dtype=bool))
+
+    cached(measured.tobytes())
+    return Observer(kind, bd, cd, measured, cached)
+
+
+def _bias_gain(config: Config, steady: SteadyState, usable: Mask) -> Array:
+    factor = vector((cv.integration_factor for cv in config.cv.values()), config.estimator.filter_factor) * usable
+    slopes = np.linalg.pinv(steady.levels * usable[:, None], rcond=1e-9) * config.estimator.slope_factor * factor**2
+    return np.vstack([np.diag(factor), slopes])
+
+
+class _Filter:
+    """Stationary Kalman gains, for white noise on each input and each reading."""
+
+    def __init__(self, config: Config, model: SampledModel, measured: Mask) -> None:
+        self._config, self._model, self._measured = config, model, measured
+        self._a, self._c = model.a.toarray(), model.c.toarray()
+        self._noise = np.maximum([noise_level(cv) for cv in config.cv.values()], 1e-4)
+        entry = (model.b @ model.held).toarray() * [noise_level(v) for v in (*config.mv.values(), *config.dv.values())]
+        # A mode that no noise reaches would never be corrected, even if it is unstable.
+        floor = 1e-10 * (np.arange(model.n_states) >= model.n_stable) * (np.abs(model.poles) > 1 - 1e-7).any()
+        self._process = entry @ entry.T + np.diag(floor)
+
+    def _gain(self, a: Array, c: Array, process: Array, usable: Mask) -> Array:
+        """L = P·cᵀ(c·P·cᵀ + R)⁻¹, with P the stationary variance before a reading."""
+        gain = np.zeros((len(a), len(usable)))
+        if not usable.any() or not len(a):
+            return gain
+        seen, noise = c[usable], self._noise[usable] ** 2
+        everything = np.array_equal(usable, self._measured)
+        variance = riccati(a.T, seen.T, process, noise) if everything else None
+        if variance is None:
+            variance = riccati((1 - FORGETTING) * a.T, seen.T, process, noise)
+        if variance is None:
+            if everything:
+                raise self._unseen()
+            return self._gain(a, c, process, self._measured) * usable
+        gain[:, usable] = np.linalg.solve(seen @ variance @ seen.T + np.diag(noise), seen @ variance).T
+        return gain
+
+    def _unseen(self) -> ConfigError:
+        shown = abs(self._model.c[:, self._model.n_stable :]).sum(axis=1) > 0
+        names = ", ".join(
+            f"cv.{name}" for name, hit in zip(self._config.cv, shown & ~self._measured, strict=True) if hit
+        )
+        cause = f"has an unstable mode that is not detectable from the readings{names and f' (it acts on {names})'}"
+        return ConfigError(Problem("model", cause, "measure a CV that shows it every sample, or remove the mode"))
+
+    def _predictor(self, usable: Mask) -> Array:
+        return self._a @ self._gain(self._a, self._c, self._process, usable)
+
+    def kalman(self, chooser: Chooser) -> tuple[Matrix, Matrix, "Callable[[Mask], Array]"]:
+        if self._model.growth > 1:
+            self._require_seen()
+        choice = self._config.estimator.disturbance
+        if choice == "arx":
+            predictor, unit = self._predictor(self._measured), np.eye(self._model.n_cv)
+            cvs = enumerate(self._config.cv.values())
+            sources = chooser.checked([tuned(cv, predictor[:, i], unit[i]) for i, cv in cvs if self._measured[i]])
+        else:
+            sources = chooser.choose(choice)
+        bd, cd = as_matrices(sources, self._model)
+        n, count = self._model.n_states, len(sources)
+        a = np.block([[self._a, bd], [np.zeros((count, n)), np.eye(count)]])
+        process = np.zeros_like(a)
+        process[:n, :n], process[n:, n:] = self._process, np.diag(self._drifts(sources, chooser) ** 2)
+        return bd, cd, partial(self._gain, a, np.hstack([self._c, cd]), process)
+
+    def _require_seen(self) -> None:
+        poles, shapes = np.linalg.eig(self._model.rest)
+        seen = self._c[self._measured, self._model.n_stable :] @ shapes[:, np.abs(poles) > 1 + 1e-7]
+        if (np.abs(seen).max(axis=0, initial=0.0) < 1e-12).any():
+            raise self._unseen()
+
+    def _drifts(self, sources: list[Source], chooser: Chooser) -> Array:
+        """A random walk seen alone through white noise has the gain f if drift/noise = f/√(1 − f)."""
+        traces = chooser.signatures(sources) / np.tile(self._noise[self._measured], 2)[:, None]
+        factor = np.minimum(vector(s.integration_factor for s in sources), 1 - 1e-8)
+        implied = factor / np.sqrt(1 - factor) / np.linalg.norm(traces, axis=0)
+        return np.where(np.isnan(factor), [s.drift for s in sources], implied)
+
+    def velocity(self) -> tuple[Matrix, Matrix, "Callable[[Mask], Array]"]:
+        """The velocity form, with state (Δx, y), written in positions.
+
+        With a constant disturbance w on every state and b on every CV, the corrections w += a·L·e and b += e make
+        Δx follow the observer with gain L, and y the reading. L inverts c where the readings give the whole state.
+        """
+        n, count = self._model.n_states, self._model.n_cv
+        if self._model.growth > 1:
+            self._require_seen()
+
+        def gain(usable: Mask) -> Array:
+            seen = self._c * (usable / self._noise)[:, None]
+            if 0 < n <= usable.sum() and np.linalg.cond(seen) < 1e6:
+                return np.vstack([self._a @ np.linalg.pinv(seen) * usable / self._noise, np.diag(usable * 1.0)])
+            return np.vstack([self._predictor(usable), np.diag(usable * 1.0)])
+
+        return sparse.eye_array(n, n + count, format="csr"), sparse.eye_array(count, n + count, k=n, format="csr"), gain

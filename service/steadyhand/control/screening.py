@@ -1,0 +1,166 @@
+"""Decides which readings can be believed and which variables can be used."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from steadyhand.config.schema import SECONDS, Config
+from steadyhand.config.variables import Cv
+from steadyhand.control.loops import FACTS, Loop
+from steadyhand.control.readings import Moment, number, time_between
+from steadyhand.control.sensors import Sensor
+from steadyhand.models.linear import Array
+
+PREDICT_CYCLES = 10
+LAB_PREDICT_CYCLES = 500
+STALE_DV_CYCLES = 10
+"""What a DV did during a longer gap is already in the CVs' readings, so its return is not fed forward."""
+
+
+@dataclass(slots=True)
+class Watch:
+    """What is remembered of one CV."""
+
+    sensor: Sensor = field(default_factory=Sensor)
+    status: str = "ok"
+    """`ok`, `predicted`, `dropped` or `off`."""
+    seen: bool = False
+    sampled_at: str = ""
+    returning: int = 0
+    """Cycles left over which it is blended back in, counting this one."""
+    return_length: int = 0
+    gap: float = 0.0
+    """Its prediction error when it returned, in units of `scale`."""
+    absent: bool = False
+    """Whether it had left the control problem before this return."""
+    entry: float = 0.0
+    """Its estimate when it returned."""
+
+    @property
+    def left(self) -> float:
+        """The share of its return that is still to come."""
+        return self.returning / (self.return_length + 1)
+
+
+@dataclass(slots=True)
+class Usable:
+    """One cycle's readings in engineering units, with NaN for what is not to be used."""
+
+    inputs: Array
+    cvs: Array
+    rebased: list[int]
+    """Inputs whose new value is not a change."""
+    first: list[int]
+    """CVs that are read for the first time."""
+    results: dict[int, int]
+    """Intermittent CVs with a new result, and its age in samples."""
+    returning: dict[int, Watch]
+
+    def blend(self, error: Array) -> Array:
+        """Let the error that built up while a CV was away in gradually."""
+        for i, watch in self.returning.items():
+            if watch.returning == watch.return_length:
+                watch.gap = 0.0 if math.isnan(error[i]) or i in self.results else float(error[i])
+            error[i] -= watch.gap * watch.left
+        return error
+
+
+class Screen:
+    def __init__(self, config: Config) -> None:
+        self.loops = {name: Loop() for name in config.mv}
+        self.cvs = {name: Watch() for name in config.cv}
+        self.dvs = {name: Sensor() for name in config.dv}
+        self._keys = {name: tuple(f"mv.{name}.{fact}" for fact in FACTS) for name in config.mv}
+
+    def check(self, config: Config, readings: Mapping[str, Any], elapsed: int, now: Moment) -> Usable:
+        inputs: list[float] = []
+        rebased: list[int] = []
+        for name, loop in self.loops.items():
+            loop.check(name, self._keys[name], readings, config.mv[name], config.fallback.retry_cycles)
+            if not loop.seen and not math.isnan(loop.value):
+                loop.seen = True
+                rebased.append(len(inputs))
+            inputs.append(loop.value)
+        for name, sensor in self.dvs.items():
+            dv, new = config.dv[name], math.isnan(sensor.good)
+            if dv.measured and sensor.check(number(readings.get(name)), dv, elapsed) and dv.enabled:
+                if new or sensor.missing > STALE_DV_CYCLES:
+                    rebased.append(len(inputs))
+                inputs.append(sensor.good)
+                sensor.missing = 0
+            else:
+                inputs.append(math.nan)
+                sensor.missing += elapsed if dv.enabled else STALE_DV_CYCLES + 1
+        usable = Usable(np.array(inputs), np.full(len(self.cvs), math.nan), rebased, [], {}, {})
+        for i, (name, watch) in enumerate(self.cvs.items()):
+            cv, before = config.cv[name], watch.sensor.good
+            if not self._check_cv(watch, cv, number(readings.get(name)), elapsed):
+                continue
+            usable.cvs[i] = watch.sensor.good
+            if watch.returning:
+                usable.returning[i] = watch
+            age = (
+                _result_age(config, watch, cv, before, readings.get(f"cv.{name}.sampled_at"), now)
+                if cv.intermittent
+                else None
+            )
+            if not watch.seen:
+                watch.seen = True
+                usable.first.append(i)
+            elif age is not None:
+                usable.results[i] = age
+        return usable
+
+    @staticmethod
+    def _check_cv(watch: Watch, cv: Cv, value: float, elapsed: int) -> bool:
+        sensor, out = watch.sensor, watch.status in ("dropped", "off")
+        if not cv.measured:
+            watch.status = "predicted" if cv.enabled else "off"
+            return False
+        if sensor.check(value, cv, elapsed) and cv.enabled:
+            watch.returning = max(watch.returning - 1, 0)
+            if out or (sensor.missing and not cv.intermittent):
+                watch.absent = out or (watch.absent and watch.returning > 0)
+                watch.returning = watch.return_length = (
+                    cv.return_cycles if watch.absent else min(sensor.missing, cv.return_cycles)
+                )
+            watch.status, sensor.missing = "ok", 0
+            return True
+        sensor.missing += elapsed
+        grace = cv.predict_cycles
+        if grace is None:
+            grace = LAB_PREDICT_CYCLES if cv.intermittent else PREDICT_CYCLES
+        if not cv.enabled:
+            watch.status = "off"
+        elif out or not watch.seen or (sensor.missing > grace and not sensor.spiking):
+            watch.status = "dropped"
+        else:
+            watch.status = "predicted"
+        return False
+
+    def lost(self, config: Config) -> str:
+        """The first critical variable that is lost and how, or nothing."""
+        for name, loop in self.loops.items():
+            if loop.status != "ok" and config.mv[name].critical:
+                return f"critical {name} {loop.fault}"
+        for name, watch in self.cvs.items():
+            if watch.status in ("dropped", "off") and config.cv[name].critical:
+                return f"critical {name} {'is switched off' if watch.status == 'off' else watch.sensor.fault}"
+        for name, sensor in self.dvs.items():
+            dv = config.dv[name]
+            if dv.critical and (not dv.enabled or (sensor.fault and not sensor.spiking)):
+                return f"critical {name} {sensor.fault if dv.enabled else 'is switched off'}"
+        return ""
+
+
+def _result_age(config: Config, watch: Watch, cv: Cv, before: float, sampled_at: Any, now: Moment) -> int | None:
+    """The age in samples of an intermittent CV's result, or None if it is not a new one."""
+    stamp = "" if sampled_at is None or sampled_at != sampled_at else repr(sampled_at)
+    if watch.sensor.good == before and stamp in ("", watch.sampled_at):
+        return None
+    watch.sampled_at = stamp
+    age = time_between(sampled_at, now, SECONDS[config.time_unit])
+    return round(min((age if age >= 0 else cv.sample_delay) / config.sample_time, 1e6))

@@ -1,0 +1,55 @@
+"""The checks on one CV's or DV's readings."""
+
+import math
+from dataclasses import dataclass
+
+from steadyhand.config.variables import Screened, Variable
+
+ABSURD = 1e9
+"""A reading this many `scale` from `nominal` is no measurement."""
+
+
+def plausible(value: float, variable: Variable) -> bool:
+    return abs(value - variable.nominal) <= ABSURD * variable.scale
+
+
+@dataclass(slots=True)
+class Sensor:
+    """What is remembered of one measurement."""
+
+    last: float = math.nan
+    """The last number that came, good or not."""
+    good: float = math.nan
+    """The last reading that was accepted."""
+    unchanged: int = 0
+    jumps: int = 0
+    missing: int = 0
+    """Samples since a reading was last used."""
+    fault: str = ""
+    """Why this cycle's reading is not used, as the end of a sentence about the variable."""
+
+    def check(self, value: float, variable: Screened, elapsed: int) -> bool:
+        """Whether the reading may be used."""
+        self.fault = self._fault(value, variable, elapsed)
+        if not self.fault:
+            self.good = value
+        return not self.fault
+
+    @property
+    def spiking(self) -> bool:
+        return self.fault == "has a spike"
+
+    def _fault(self, value: float, variable: Screened, elapsed: int) -> str:
+        if not plausible(value, variable):
+            return "has a bad reading"
+        self.unchanged = self.unchanged + elapsed if value == self.last else 0
+        self.last = value
+        if variable.valid_low is not None and value < variable.valid_low:
+            return "reads below its valid range"
+        if variable.valid_high is not None and value > variable.valid_high:
+            return "reads above its valid range"
+        if variable.frozen_cycles is not None and self.unchanged >= variable.frozen_cycles:
+            return "has a frozen reading"
+        # The count goes on while the jumps do, so a fast ramp is held up once and not at every step.
+        self.jumps = self.jumps + 1 if variable.spike is not None and abs(value - self.good) > variable.spike else 0
+        return "has a spike" if 0 < self.jumps <= variable.spike_cycles else ""

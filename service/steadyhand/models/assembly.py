@@ -1,0 +1,203 @@
+"""Builds the sampled model from the forms in a controller file."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag, matrix_balance
+
+from steadyhand.config.errors import ConfigError, Problem
+from steadyhand.config.model_forms import Pair, StateSpace
+from steadyhand.config.schema import Config
+from steadyhand.models.linear import Array, Block, Matrix, controllable_part, observable_part, zero_order_hold
+from steadyhand.models.sampled import SampledModel
+from steadyhand.models.transfer import realise
+
+FASTEST_GROWTH = 10.0
+"""Natural logarithm of the growth per sample beyond which no sampled controller can act."""
+
+
+@dataclass
+class _Entries:
+    """The entries of a sparse matrix. `ages` are added to the columns once these are mapped to history slots."""
+
+    rows: list[int] = field(default_factory=list)
+    columns: list[int] = field(default_factory=list)
+    ages: list[int] = field(default_factory=list)
+    values: list[float] = field(default_factory=list)
+
+    def add(self, row: int, column: int, block: Array, age: int = 0) -> None:
+        for i, line in enumerate(block.tolist()):
+            for j, value in enumerate(line):
+                if value:
+                    self.put(row + i, column + j, value, age)
+
+    def put(self, row: int, column: int, value: float, age: int) -> None:
+        self.rows.append(row)
+        self.columns.append(column)
+        self.ages.append(age)
+        self.values.append(value)
+
+    def matrix(self, height: int, starts: np.ndarray) -> Matrix:
+        columns = starts[np.array(self.columns, dtype=int)] + np.array(self.ages, dtype=int)
+        places = (np.array(self.rows, dtype=int), columns)
+        return sparse.csr_array((np.array(self.values, dtype=float), places), shape=(height, starts[-1]))
+
+
+def sample_model(config: Config) -> SampledModel:
+    """Raises ConfigError if the numbers cannot be sampled."""
+    assembly = _Assembly(config)
+    with np.errstate(all="ignore"):
+        for cv, pairs in config.model.transfer.items():
+            for source, pair in pairs.items():
+                assembly.add_pair(cv, source, pair)
+        return assembly.finish(config.model.state_space)
+
+
+def _whole_and_fraction(samples: float) -> tuple[int, float]:
+    """0.3 / 0.1 is 2.9999999999999996, and is meant as 3."""
+    if abs(samples - round(samples)) < 1e-10:
+        return round(samples), 0.0
+    return math.floor(samples), samples - math.floor(samples)
+
+
+def _unusable(place: str) -> ConfigError:
+    cause = "overflows, or grows too fast to be controlled at this sample time"
+    return ConfigError(Problem(place, cause, "check its signs and units, or shorten sample_time"))
+
+
+class _Assembly:
+    def __init__(self, config: Config) -> None:
+        inputs = {**config.mv, **config.dv}
+        self.sample_time = config.sample_time
+        self.n_mv = len(config.mv)
+        self.column = {name: j for j, name in enumerate(inputs)}
+        self.row = {name: i for i, name in enumerate(config.cv)}
+        self.input_scale = np.array([v.scale for v in inputs.values()])
+        self.cv_scale = np.array([v.scale for v in config.cv.values()])
+        self.a, self.b, self.c, self.d = _Entries(), _Entries(), _Entries(), _Entries()
+        self.order = 0
+        self.settling = 0.0
+        self.ramps: dict[int, list[Block]] = defaultdict(list)
+        self.unstable: list[Block] = []
+
+    def add_pair(self, cv: str, source: str, pair: Pair) -> None:
+        i, j = self.row[cv], self.column[source]
+        size = self.input_scale[j] / self.cv_scale[i]
+        whole, fraction = _whole_and_fraction(pair.delay / self.sample_time)
+        if pair.steps is not None:
+            self._add_steps(i, j, size * np.array(pair.steps), whole, fraction, pair.integrating)
+            return
+        try:
+            parts = realise(pair, self.sample_time)
+        except (ValueError, np.linalg.LinAlgError):
+            raise _unusable(f"model.transfer.{cv}.{source}") from None
+        if np.diag(parts.unstable.a).max(initial=0.0) > FASTEST_GROWTH or not np.isfinite(parts.stable.c).all():
+            raise _unusable(f"model.transfer.{cv}.{source}")
+        self.settling = max(self.settling, whole + fraction + parts.settling)
+        if parts.feedthrough:
+            # An MV is written just after the reading, and a DV changes just before it.
+            self.d.put(i, j, size * parts.feedthrough, whole + (j >= self.n_mv and fraction > 0))
+        for part in (parts.stable, parts.integrating, parts.unstable):
+            if not part.order:
+                continue
+            a, entire = zero_order_hold(part.a, size * part.b, 1.0)
+            recent = zero_order_hold(part.a, size * part.b, 1.0 - fraction)[1] if fraction else entire
+            taps = {whole: recent, whole + 1: entire - recent}
+            if part is parts.stable:
+                for age, tap in taps.items():
+                    self.b.add(self.order, j, tap, age)
+                self.c.add(i, self.order, part.c)
+                self._add_states(a)
+            else:
+                pool = self.ramps[i] if part is parts.integrating else self.unstable
+                pool.append(self._without_delay(i, j, a, taps, part.c))
+
+    def _add_steps(self, i: int, j: int, steps: Array, whole: int, fraction: float, integrating: bool) -> None:
+        """A step response is a weighted sum of the input's history. A fraction of a sample is interpolated."""
+        rises = np.diff(steps, prepend=0.0)
+        slope = rises[-1] if integrating else 0.0
+        for age, share in ((whole, 1.0 - fraction), (whole + 1, fraction)):
+            for m, rise in enumerate((share * (rises - slope)).tolist(), start=age + 1):
+                self._add_past(i, j, rise, m)
+            if slope and share:
+                taps = {age: np.array([[share * slope]])}
+                self.ramps[i].append(self._without_delay(i, j, np.eye(1), taps, np.eye(1)))
+        self.settling = max(self.settling, whole + len(steps))
+
+    def _add_past(self, i: int, j: int, weight: float, age: int) -> None:
+        """y_i(k) += weight·v_j(k − age), for an age of 1 or more."""
+        if weight:
+            self.d.put(i, j, weight, age - (j < self.n_mv))
+
+    def _without_delay(self, i: int, j: int, a: Array, taps: dict[int, Array], c: Array) -> Block:
+        """Move the dead time from a block's input to a sum over the history, so that pairs can share the block.
+
+        x⁺ = a·x + b·v(k−n) becomes ξ⁺ = a·ξ + a⁻ⁿ·b·v(k), with x = ξ − Σ(m=1..n) a^(m−n−1)·b·v(k−m).
+        """
+        inverse = np.linalg.inv(a)
+        inputs, outputs = np.zeros((len(a), len(self.column))), np.zeros((len(self.row), len(a)))
+        outputs[i] = c[0]
+        for age, tap in taps.items():
+            for m in range(age, 0, -1):
+                tap = inverse @ tap
+                self._add_past(i, j, -(c @ tap).item(), m)
+            inputs[:, j] += tap[:, 0]
+        return Block(a, inputs, outputs)
+
+    def _add_states(self, a: Array) -> None:
+        self.a.add(self.order, self.order, a)
+        self.order += len(a)
+
+    def _add_block(self, block: Block) -> None:
+        self.b.add(self.order, 0, block.b)
+        self.c.add(0, self.order, block.c)
+        self._add_states(block.a)
+
+    def _add_state_space(self, form: StateSpace) -> Array:
+        """Returns the size of a unit of each state: they are rescaled to be alike."""
+        rows, columns = [self.row[n] for n in form.outputs], [self.column[n] for n in form.inputs]
+        a = np.array(form.a, dtype=float)
+        b, c = np.zeros((len(a), len(self.column))), np.zeros((len(self.row), len(a)))
+        d = np.zeros((len(c), b.shape[1]))
+        b[:, columns], c[rows], d[np.ix_(rows, columns)] = form.b, form.c, 0.0 if form.d is None else form.d
+        b, c = b * self.input_scale, c / self.cv_scale[:, None]
+        if not form.discrete:
+            a, b = zero_order_hold(a, b, self.sample_time)
+        if not (np.isfinite(a).all() and np.isfinite(b).all()):
+            raise _unusable("model.state_space.a")
+        moduli = np.abs(np.linalg.eigvals(a))
+        if moduli.max() > math.exp(FASTEST_GROWTH):
+            raise _unusable("model.state_space.a")
+        times = -1 / np.log(np.maximum(moduli[moduli < 1 - 1e-7], 1e-9))
+        self.settling = max(self.settling, 3 * times.max(initial=0.0) + times.sum(), (moduli < 1e-3).sum())
+        loop = np.block([[a - np.diag(np.diag(a)), np.abs(b).max(axis=1)[:, None]], [np.abs(c).max(axis=0), 0.0]])
+        sizes = matrix_balance(loop, permute=False, separate=True)[1][0]
+        units = sizes[:-1] / sizes[-1]
+        self.d.add(0, 0, d * self.input_scale / self.cv_scale[:, None])
+        self._add_block(Block(a * units / units[:, None], b / units[:, None], c * units))
+        return units
+
+    def finish(self, form: StateSpace | None) -> SampledModel:
+        n_stable = self.order
+        # Each CV keeps its own integrator, as two tanks on one pipe still leak apart. An unstable mode is one mode.
+        for blocks in self.ramps.values():
+            self._add_block(observable_part(_in_parallel(blocks)))
+        if self.unstable:
+            self._add_block(observable_part(controllable_part(_in_parallel(self.unstable))))
+        units = self._add_state_space(form) if form else np.zeros(0)
+        lengths = np.ones(len(self.column), dtype=int)
+        for entries in (self.b, self.d):
+            np.maximum.at(lengths, np.array(entries.columns, dtype=int), np.array(entries.ages, dtype=int) + 1)
+        slots, states = np.concatenate([[0], np.cumsum(lengths)]), np.arange(self.order + 1)
+        a, b = self.a.matrix(self.order, states), self.b.matrix(self.order, slots)
+        c, d = self.c.matrix(len(self.row), states), self.d.matrix(len(self.row), slots)
+        if not all((np.abs(m.data) < 1e100).all() for m in (a, b, c, d)):
+            raise _unusable("model")
+        return SampledModel(a, b, c, d, slots, self.n_mv, n_stable, units, float(self.settling))
+
+
+def _in_parallel(blocks: list[Block]) -> Block:
+    return Block(block_diag(*(p.a for p in blocks)), np.vstack([p.b for p in blocks]), np.hstack([p.c for p in blocks]))

@@ -1,0 +1,92 @@
+"""The model with its histories and disturbances as one state, driven by moves."""
+
+import numpy as np
+from scipy import sparse
+
+from steadyhand.models.linear import Array, Matrix
+from steadyhand.models.sampled import SampledModel
+
+DENSE_ENTRIES = 60_000
+STACKED_ENTRIES = 3_000_000
+
+
+def compact(matrix: Matrix) -> Matrix:
+    """Whichever of dense and sparse multiplies a vector sooner."""
+    entries = matrix.shape[0] * matrix.shape[1]
+    return matrix.toarray() if entries <= max(DENSE_ENTRIES, 3 * matrix.nnz) else sparse.csr_array(matrix)
+
+
+class Dynamics:
+    """z(k+1) = f·z(k) + g·(Δu(k), Δd(k+1)) and y(k) = h·z(k).
+
+    z holds the model's states, the MVs' histories, the DVs' histories and the estimator's constant disturbances,
+    which enter the states through `bd` and the CVs through `cd`. Moves reach only its first `n_steered` entries.
+    """
+
+    def __init__(self, model: SampledModel, bd: Matrix, cd: Matrix) -> None:
+        n, slots = model.n_states, model.slots
+        self.n_mv = model.n_mv
+        self.n_steered = n + int(slots[model.n_mv])
+        self.size = n + int(slots[-1]) + bd.shape[1]
+        self.newest = n + slots[:-1]
+        """Where each input's present value stands in z."""
+        self.disturbances = np.arange(n + slots[-1], self.size)
+        source = np.arange(self.size)
+        source[n : n + slots[-1]] -= 1
+        source[self.newest] += 1
+        index, identity = np.arange(self.size), sparse.eye_array(self.size, format="csr")
+        write = identity[np.where(index < self.n_steered, source, index)]
+        age = identity[np.where(index < self.n_steered, index, source)]
+        advance = sparse.vstack([sparse.hstack([model.a, model.b, sparse.csr_array(bd)]), age[n:]], format="csr")
+        entry = identity[:, self.newest]
+        self.f = sparse.csr_array(advance @ write)
+        self.g = sparse.hstack([advance @ entry[:, : self.n_mv], entry[:, self.n_mv :]], format="csr")
+        self.h = sparse.hstack([model.c, model.d, sparse.csr_array(cd)], format="csr")
+
+    def step_responses(self, samples: int, inputs: slice) -> Array:
+        """y(1)..y(samples) after a unit change of each of these inputs; shape (samples, CVs, inputs)."""
+        f, h, state = compact(self.f), compact(self.h), self.g[:, inputs].toarray()
+        steps = np.empty((samples, h.shape[0], state.shape[1]))
+        for k in range(samples):
+            steps[k] = h @ state
+            state = f @ state
+        return steps
+
+    def state_after(self, ages: Array) -> Array:
+        """The steered states, so many samples after a unit move of each MV; shape (states, ages, MVs)."""
+        n = self.n_steered
+        f, state = compact(self.f[:n, :n]), self.g[:n, : self.n_mv].toarray()
+        found = np.empty((n, len(ages), self.n_mv))
+        for age in range(1, int(ages.max()) + 1):
+            found[:, ages == age] = state[:, None]
+            state = f @ state
+        return found
+
+
+class Rollout:
+    """out·fᵏ·z for k = 1..samples: one product where that matrix is small, and a recursion elsewhere."""
+
+    def __init__(self, f: Matrix, out: Matrix, samples: int) -> None:
+        self._f, self._out, self._samples = compact(f), compact(out), samples
+        self._stacked: Matrix | None = None
+        small = f.shape[0] <= 100 and samples * out.shape[0] * out.shape[1] <= STACKED_ENTRIES
+        f, row = (f.toarray(), out.toarray()) if small else (f, out)
+        rows, entries = [], 0
+        with np.errstate(all="ignore"):
+            for _ in range(samples):
+                row = row @ f
+                rows.append(row)
+                entries += 0 if small else row.nnz
+                if entries > STACKED_ENTRIES:
+                    return
+        self._stacked = np.vstack(rows) if small else compact(sparse.vstack(rows, format="csr"))
+
+    def __call__(self, state: Array) -> Array:
+        """Shape (samples, outputs)."""
+        if self._stacked is not None:
+            return (self._stacked @ state).reshape(self._samples, self._out.shape[0])
+        outputs = np.empty((self._samples, self._out.shape[0]))
+        for k in range(self._samples):
+            state = self._f @ state
+            outputs[k] = self._out @ state
+        return outputs

@@ -1,0 +1,109 @@
+"""Dense linear algebra on state-space blocks."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import expm, solve_sylvester
+
+Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+Matrix = Any  # dense or scipy.sparse
+
+
+@dataclass(frozen=True)
+class Block:
+    """dx/dt or x⁺ = a·x + b·v, y = c·x."""
+
+    a: Array
+    b: Array
+    c: Array
+
+    @property
+    def order(self) -> int:
+        return len(self.a)
+
+    def dual(self) -> "Block":
+        return Block(self.a.T, self.c.T, self.b.T)
+
+
+def zero_order_hold(a: Array, b: Array, span: float) -> tuple[Array, Array]:
+    """e^(a·span), and the integral of e^(a·t)·b over that span."""
+    n, m = b.shape
+    if n == 1:
+        rate = a[0, 0] * span
+        return np.exp(a * span), b * span * (np.expm1(rate) / rate if rate else 1.0)
+    joined = np.zeros((n + m, n + m))
+    joined[:n, :n], joined[:n, n:] = a, b
+    power = expm(joined * span)
+    return power[:n, :n], power[:n, n:]
+
+
+def split(block: Block, size: int) -> tuple[Block, Block]:
+    """Two blocks whose responses add up to that of an upper block-triangular one, cut after `size` states."""
+    top, bottom = slice(0, size), slice(size, None)
+    a, b, c = block.a, block.b, block.c
+    if size in (0, block.order):
+        shear = np.zeros((size, block.order - size))
+    else:
+        shear = solve_sylvester(a[top, top], -a[bottom, bottom], -a[top, bottom])
+    return (
+        Block(a[top, top], b[top] - shear @ b[bottom], c[:, top]),
+        Block(a[bottom, bottom], b[bottom], c[:, bottom] + c[:, top] @ shear),
+    )
+
+
+def column_space(matrix: Array, tolerance: float = 1e-9, size: float | None = None) -> Array:
+    """An orthonormal basis, without directions weaker than `tolerance` times `size` (default: the strongest)."""
+    if not matrix.size:
+        return np.zeros((len(matrix), 0))
+    left, values, _ = np.linalg.svd(matrix, full_matrices=False)
+    return left[:, values > tolerance * (values[0] if size is None else size)]
+
+
+def controllable_part(block: Block) -> Block:
+    """The same response with only the states that the inputs reach."""
+    norms = np.linalg.norm(block.b, axis=0)
+    basis = fresh = column_space(block.b[:, norms > 0] / norms[norms > 0])
+    # Poles of a sampled model crowd round 1, and only their distance from it tells them apart.
+    shifted = block.a - np.eye(block.order)
+    size = max(float(np.abs(shifted).max(initial=0.0)), 1e-6)
+    while fresh.shape[1] and basis.shape[1] < block.order:
+        reached = shifted @ fresh
+        for _ in range(2):
+            reached -= basis @ (basis.T @ reached)
+        fresh = column_space(reached, 1e-8, size)
+        basis = np.hstack([basis, fresh])
+    return Block(basis.T @ block.a @ basis, basis.T @ block.b, block.c @ basis)
+
+
+def observable_part(block: Block) -> Block:
+    """The same response with only the states that the outputs show."""
+    return controllable_part(block.dual()).dual()
+
+
+def riccati(a: Array, b: Array, q: Array, r: Array) -> Array | None:
+    """X = q + aᵀXa − aᵀXb(diag(r) + bᵀXb)⁻¹bᵀXa by doubling, or None if X has no finite limit.
+
+    Doubling, unlike the Schur method, accepts poles on the unit circle that the cost does not see: a plant with
+    spare MVs has them.
+    """
+    reach, cost = (b / r) @ b.T, q
+    identity = np.eye(len(a))
+    with np.errstate(all="ignore"):
+        for _ in range(36):
+            try:
+                both = np.linalg.solve(identity + reach @ cost, np.hstack([a, reach]))
+            except np.linalg.LinAlgError:
+                return None
+            carried, spread = np.hsplit(both, 2)
+            added = a.T @ cost @ carried
+            cost = cost + (added + added.T) / 2
+            reach = reach + a @ spread @ a.T
+            a = a @ carried
+            if not np.isfinite(cost).all():
+                return None
+            if (np.abs(np.diag(added)) <= 1e-11 * np.abs(np.diag(cost)) + 1e-16 * np.abs(cost).max(initial=0.0)).all():
+                return cost
+    return None

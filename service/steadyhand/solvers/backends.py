@@ -1,0 +1,179 @@
+"""One small adapter a solver. Each returns a verified solution or raises SolverError."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import daqp
+import numpy as np
+import piqp
+from scipy import sparse
+
+from steadyhand.solvers.problem import (
+    Array,
+    Backend,
+    InfeasibleError,
+    Matrix,
+    Qp,
+    Solution,
+    SolverError,
+    verified,
+)
+
+_DAQP = {"primal_tol": 1e-9}
+_PIQP = {"eps_abs": 1e-9, "eps_rel": 1e-11, "eps_duality_gap_abs": 1e-10, "eps_duality_gap_rel": 1e-13}
+_TIGHT: dict[str, dict[str, Any]] = {
+    "clarabel": {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-12, "tol_feas": 1e-10},
+    "daqp": _DAQP,
+    "osqp": {"eps_abs": 1e-8, "eps_rel": 1e-9, "max_iter": 200_000},
+    "piqp": _PIQP,
+    "proxqp": {"eps_abs": 1e-9},
+    "qpalm": {"eps_abs": 1e-9, "eps_rel": 1e-9},
+    "scs": {"eps_abs": 1e-9, "eps_rel": 1e-9},
+}
+DENSE_VARIABLES = 4_000
+
+
+@contextmanager
+def _foreign() -> Iterator[None]:
+    """Whatever a solver raises is a failure of that solver, not of the controller."""
+    try:
+        yield
+    except SolverError:
+        raise
+    except Exception as error:
+        raise SolverError(f"it raised {type(error).__name__}") from error
+
+
+def _from_daqp(qp: Qp, answer: tuple[Array, float, int, dict[str, Any]]) -> Solution:
+    x, _, flag, info = answer
+    if flag == -1:
+        raise InfeasibleError("it found the limits in conflict")
+    if flag < 1:
+        raise SolverError(f"it stopped with status {flag}")
+    return verified(qp, Solution(np.array(x), np.array(info["lam"])))
+
+
+def active_set(qp: Qp) -> Solution:
+    """DAQP, cold, for a small dense QP without equalities."""
+    with _foreign():
+        rows = np.ascontiguousarray(qp.rows)
+        return _from_daqp(qp, daqp.solve(qp.hessian, qp.gradient, rows, qp.high, qp.low, **_DAQP))
+
+
+class WarmActiveSet:
+    """DAQP for QPs that share their matrices: it keeps its factors and working set from one to the next."""
+
+    def __init__(self, iterations: int) -> None:
+        self._iterations = iterations
+        self._model: Any = None
+
+    def solve(self, qp: Qp, guess: Array | None = None) -> Solution:
+        """`guess` holds the forces of a similar QP, to start from instead of the last working set."""
+        with _foreign():
+            if self._model is None:
+                model = daqp.Model()
+                model.settings = {**_DAQP, "iter_limit": self._iterations}
+                rows = np.ascontiguousarray(qp.rows)
+                if model.setup(qp.hessian, qp.gradient, rows, qp.high, qp.low)[0] < 0:
+                    raise SolverError("it could not be set up")
+                self._model = model
+            # A fixed move is an equality to DAQP until the working set is stated again.
+            sense = None if guess is None else ((guess != 0) + 2 * (guess < 0)).astype(np.intc)
+            model, self._model = self._model, None
+            if model.update(f=qp.gradient, bupper=qp.high, blower=qp.low, sense=sense) < 0:
+                raise SolverError("it refused the limits")
+            answer = model.solve()
+            if np.isfinite(answer[0]).all():
+                self._model = model
+            return _from_daqp(qp, answer)
+
+
+def interior_point(qp: Qp) -> Solution:
+    """PIQP on sparse matrices; on a stagewise QP its time is linear in the horizon."""
+    n = len(qp.gradient)
+    bounded = np.flatnonzero(np.isfinite(qp.low[n:]) | np.isfinite(qp.high[n:]))
+    with _foreign():
+        solver = piqp.SparseSolver()
+        for key, value in _PIQP.items():
+            setattr(solver.settings, key, value)
+        solver.settings.max_iter = 80
+        equality = None if qp.equality is None else sparse.csc_matrix(qp.equality)
+        rows = sparse.csc_matrix(qp.rows[bounded] if len(bounded) < qp.rows.shape[0] else qp.rows)
+        limits = qp.low[n:][bounded], qp.high[n:][bounded], qp.low[:n], qp.high[:n]
+        solver.setup(sparse.csc_matrix(qp.hessian), qp.gradient, equality, qp.right, rows, *limits)
+        if solver.solve() == piqp.PIQP_PRIMAL_INFEASIBLE:
+            raise InfeasibleError("it found the limits in conflict")
+        found = solver.result
+        forces = np.zeros(len(qp.low))
+        forces[:n], forces[n + bounded] = found.z_bu - found.z_bl, found.z_u - found.z_l
+        return verified(qp, Solution(np.array(found.x), forces, np.array(found.y)))
+
+
+def solver_names() -> list[str]:
+    """The solvers of qpsolvers that are installed."""
+    import qpsolvers
+
+    return list(qpsolvers.available_solvers)
+
+
+def by_name(name: str) -> Backend:
+    """Any solver of qpsolvers, with tolerances tightened where their names are known."""
+    return partial(_through_qpsolvers, name)
+
+
+def _through_qpsolvers(name: str, qp: Qp) -> Solution:
+    import qpsolvers
+
+    n = len(qp.gradient)
+    if name not in qpsolvers.sparse_solvers and n > DENSE_VARIABLES:
+        raise SolverError(f"{n} variables are too many for a dense solver")
+
+    def shaped(matrix: Matrix) -> Matrix:
+        if matrix is None or not matrix.shape[0]:
+            return None
+        matrix = sparse.csc_matrix(matrix)
+        return matrix if name in qpsolvers.sparse_solvers else matrix.toarray(order="C")
+
+    every = sparse.vstack([sparse.eye_array(n), sparse.csr_array(qp.rows)], format="csr")
+    upper, lower = np.flatnonzero(np.isfinite(qp.high)), np.flatnonzero(np.isfinite(qp.low))
+    rows = shaped(sparse.vstack([every[upper], -every[lower]]))
+    bounds = None if rows is None else np.concatenate([qp.high[upper], -qp.low[lower]])
+    with _foreign(), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        problem = qpsolvers.Problem(shaped(qp.hessian), qp.gradient, rows, bounds, shaped(qp.equality), qp.right)
+        found = qpsolvers.solve_problem(problem, solver=name, **_TIGHT.get(name, {}))
+        if found.x is None:
+            raise SolverError("it found no answer")
+        forces = np.zeros(len(qp.low))
+        if rows is not None:
+            forces[upper] += found.z[: len(upper)]
+            forces[lower] -= found.z[len(upper) :]
+        return verified(qp, Solution(found.x, forces, found.y))
+
+
+def least_violation(qp: Qp, first: int) -> float:
+    """The least distance by which the rows from `first` on must be widened for the QP to be feasible.
+
+    A simplex method decides this, so that no limit is released on the word of a QP solver that has just failed.
+    """
+    from scipy.optimize import Bounds, LinearConstraint, milp
+
+    n, m = len(qp.gradient), qp.rows.shape[0]
+    give = sparse.csr_array((np.arange(m) >= first).astype(float)[:, None])
+    rows = sparse.csr_array(qp.rows)
+    limits = [
+        LinearConstraint(sparse.hstack([rows, -give]), -np.inf, qp.high[n:]),
+        LinearConstraint(sparse.hstack([rows, give]), qp.low[n:], np.inf),
+    ]
+    if qp.equality is not None:
+        spare = sparse.csr_array((qp.equality.shape[0], 1))
+        limits.append(LinearConstraint(sparse.hstack([qp.equality, spare]), qp.right, qp.right))
+    bounds = Bounds(np.append(qp.low[:n], 0.0), np.append(qp.high[:n], np.inf))
+    with _foreign():
+        found = milp(np.eye(1, n + 1, n)[0], constraints=limits, bounds=bounds)
+    if not found.success:
+        raise SolverError("the test for conflicting limits failed")
+    return float(found.fun)

@@ -1,0 +1,125 @@
+"""Soft limits without slack variables, for a dense QP.
+
+The rows that are violated are folded into the Hessian, DAQP solves for the hard rows, and an exact line search
+follows. That is Newton's method on a convex piecewise quadratic, so it ends when the violated rows stay the same.
+"""
+
+import numpy as np
+
+from steadyhand.solvers.backends import WarmActiveSet
+from steadyhand.solvers.problem import Array, Qp, SoftQp, SolverError
+
+ROUNDS = 30
+SETTLED = 1e-7
+"""A row this close to its limit may count as on either side."""
+
+
+class Folding:
+    """Solves one cycle's QP after another; they share `hard.hessian`, `hard.rows` and `outputs`."""
+
+    def __init__(self, iterations: int) -> None:
+        self._iterations = iterations
+        self._kept = b""
+        self._forget()
+
+    def _forget(self) -> None:
+        self._plain = WarmActiveSet(self._iterations)
+        self._folded = WarmActiveSet(self._iterations)
+        self._weights: Array | None = None
+        self._hessian = np.zeros((0, 0))
+        self._updates = 0
+        self._last: WarmActiveSet | None = None
+        self.forces: Array | None = None
+
+    def restart(self, forces: Array | None) -> None:
+        """Start the next solve from these multipliers, which another method found."""
+        self.forces, self._last = forces, None
+
+    def solve(self, problem: SoftQp, outputs: Array, rounds: int = ROUNDS) -> Array:
+        """`outputs` is a guess of outputs·x, which only picks the first rows to fold."""
+        kept = b"" if problem.kept is None else (np.isfinite(problem.kept[0]) | np.isfinite(problem.kept[1])).tobytes()
+        if kept != self._kept:
+            self._kept = kept
+            self._forget()
+        qp = problem.with_kept()
+        x: Array | None = None
+        for _ in range(rounds):
+            excess = [band.excess(outputs) for band in problem.bands]
+            sides = [np.sign(e) * (np.abs(e) > (SETTLED if x is None else 0.0)) for e in excess]
+            found = self._newton_point(problem, qp, sides)
+            reached = problem.outputs @ found
+            if self._settled(problem, sides, reached):
+                return found
+            if x is not None:
+                share = _line_search(problem, x, found - x, outputs, reached - outputs)
+                found, reached = x + share * (found - x), outputs + share * (reached - outputs)
+            x, outputs = found, reached
+        raise SolverError("its soft limits did not settle")
+
+    def _newton_point(self, problem: SoftQp, qp: Qp, sides: list[Array]) -> Array:
+        solver = self._plain
+        if any(side.any() for side in sides):
+            weights, pull = np.zeros(len(sides[0])), np.zeros(len(sides[0]))
+            for band, side in zip(problem.bands, sides, strict=True):
+                weight = 2 * band.weight * np.abs(side)
+                weights += weight
+                pull += weight * np.where(side > 0, band.high, np.where(side < 0, band.low, 0.0))
+            self._fold(problem, weights)
+            solver = self._folded
+            qp = Qp(self._hessian, qp.gradient - pull @ problem.outputs, qp.rows, qp.low, qp.high)
+        guess = None
+        if solver is not self._last:
+            guess = np.zeros(len(qp.low)) if self.forces is None or len(self.forces) != len(qp.low) else self.forces
+        self.restart(None)
+        solution = solver.solve(qp, guess)
+        self.forces = solution.forces
+        self._last = None if (qp.low == qp.high).any() else solver
+        return solution.x
+
+    def _fold(self, problem: SoftQp, weights: Array) -> None:
+        """Bring the Hessian to these row weights through the rows that changed, or afresh if that is less work."""
+        if self._weights is not None and np.array_equal(weights, self._weights):
+            return
+        change = weights if self._weights is None else weights - self._weights
+        self._updates += 1
+        if self._weights is None or self._updates > 50 or np.count_nonzero(change) >= np.count_nonzero(weights):
+            self._hessian, change, self._updates = problem.hard.hessian, weights, 0
+        for sign in (1, -1):
+            at = np.flatnonzero(sign * change > 0)
+            if len(at):
+                rows = problem.outputs[at]
+                rows *= np.sqrt(sign * change[at])[:, None]
+                self._hessian = self._hessian + sign * (rows.T @ rows)
+        self._weights, self._folded = weights, WarmActiveSet(self._iterations)
+
+    @staticmethod
+    def _settled(problem: SoftQp, sides: list[Array], outputs: Array) -> bool:
+        """Whether the rows that were folded are those that are violated."""
+        for band, side in zip(problem.bands, sides, strict=True):
+            excess = band.excess(outputs)
+            assumed = np.where(side > 0, outputs - band.high, np.where(side < 0, outputs - band.low, 0.0))
+            if (band.linear * (np.abs(excess) + np.abs(side)) > SETTLED * band.linear).any():
+                raise SolverError("a linear limit weight needs slack variables")
+            if np.abs(excess - assumed).max() > SETTLED:
+                return False
+        return True
+
+
+def _line_search(problem: SoftQp, x: Array, step: Array, outputs: Array, change: Array) -> float:
+    """The share of `step` with the least cost: safeguarded Newton steps on its piecewise linear derivative."""
+    bent = problem.hard.hessian @ step
+    start, curve = x @ bent + problem.hard.gradient @ step, step @ bent
+    low, high, share = 0.0, 1.0, 1.0
+    for _ in range(40):
+        slope, second = start + share * curve, curve
+        for band in problem.bands:
+            excess = band.excess(outputs + share * change)
+            weighted = 2 * band.weight * change
+            slope += weighted @ excess
+            second += (weighted * change) @ (excess != 0)
+        low, high = (share, high) if slope < 0 else (low, share)
+        better = share - slope / second if second > 0 else share
+        if low == 1.0 or abs(better - share) < 1e-9:
+            break
+        share = better if low < better < high else (low + high) / 2
+    return float(share)

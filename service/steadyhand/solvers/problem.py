@@ -1,0 +1,150 @@
+"""The two shapes of quadratic program, and the check that every answer must pass."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Array = NDArray[np.float64]
+Matrix = Any  # dense or scipy.sparse
+
+FEASIBLE = 1e-6
+"""How far an answer may pass a bound, in units of `scale`."""
+OPTIMAL = 1e-5
+"""How far the optimality conditions may be missed, relative to their terms."""
+
+
+class SolverError(Exception):
+    """A solver gave no answer that passed the check."""
+
+
+class InfeasibleError(SolverError):
+    """A solver claims that there is no answer. The claim is not verified."""
+
+
+@dataclass(slots=True)
+class Qp:
+    """Minimise ½·xᵀ·hessian·x + gradientᵀ·x with low ≤ (x, rows·x) ≤ high and equality·x = right."""
+
+    hessian: Matrix
+    gradient: Array
+    rows: Matrix
+    low: Array
+    high: Array
+    equality: Matrix | None = None
+    right: Array | None = None
+
+
+@dataclass(slots=True)
+class Solution:
+    """`forces` are the multipliers of `low` and `high`: positive where `high` holds x back."""
+
+    x: Array
+    forces: Array
+    equality_forces: Array | None = None
+
+
+Backend = Callable[[Qp], Solution]
+
+
+def verified(qp: Qp, solution: Solution) -> Solution:
+    """The solution if it is finite, feasible and optimal, whatever the solver said of it."""
+    x, forces, n = solution.x, solution.forces, len(qp.gradient)
+    if np.shape(x) != (n,) or not (np.isfinite(x).all() and np.isfinite(forces).all()):
+        raise SolverError("its answer is not a number")
+    values = np.concatenate([x, qp.rows @ x])
+    above, below = values - qp.high, qp.low - values
+    miss = np.maximum(above, below).max()
+    curve, pushed = qp.hessian @ x, forces[:n] + forces[n:] @ qp.rows
+    size = max(1.0, np.abs(curve).max(), np.abs(qp.gradient).max())
+    if qp.equality is not None:
+        miss = max(miss, np.abs(qp.equality @ x - qp.right).max(initial=0.0))
+        pushed = pushed + solution.equality_forces @ qp.equality
+    if not miss <= FEASIBLE + 1e-11 * np.abs(values).max():
+        raise SolverError("its answer breaks a limit")
+    unbalanced = np.abs(curve + qp.gradient + pushed).max()
+    # A force where no bound touches proves nothing. Distances are capped because bounds may be infinite.
+    gap = np.abs(forces) @ np.minimum(-np.where(forces > 0, above, below), 1e3)
+    if not (unbalanced <= OPTIMAL * size and gap <= OPTIMAL * max(size, abs(x @ curve), abs(x @ qp.gradient))):
+        raise SolverError("its answer is not optimal")
+    return solution
+
+
+@dataclass(slots=True)
+class Band:
+    """Each output pays weight·v² + linear·v for its distance v outside low..high."""
+
+    low: Array
+    high: Array
+    weight: Array
+    linear: Array
+
+    def excess(self, outputs: Array) -> Array:
+        """The distance outside, with its sign."""
+        return outputs - np.minimum(np.maximum(outputs, self.low), self.high)
+
+
+@dataclass(slots=True)
+class SoftQp:
+    """`hard` plus the price of each band on outputs·x; `kept` are bounds on those outputs that must hold."""
+
+    hard: Qp
+    outputs: Matrix
+    bands: list[Band]
+    kept: tuple[Array, Array] | None = None
+
+    def with_kept(self) -> Qp:
+        """`hard` with the kept bounds as further rows."""
+        qp = self.hard
+        if self.kept is None:
+            return qp
+        low, high = self.kept
+        at = np.flatnonzero(np.isfinite(low) | np.isfinite(high))
+        stack = sparse.vstack if sparse.issparse(qp.rows) else np.vstack
+        low, high = np.concatenate([qp.low, low[at]]), np.concatenate([qp.high, high[at]])
+        return Qp(qp.hessian, qp.gradient, stack([qp.rows, self.outputs[at]]), low, high, qp.equality, qp.right)
+
+    def with_slacks(self) -> Qp:
+        """The same problem as a plain sparse QP, whose first variables are x.
+
+        A purely quadratic price takes one free slack a row. A linear price takes one of each sign.
+        """
+        qp, n = self.with_kept(), len(self.hard.gradient)
+        rows, row_low, row_high = [sparse.csr_array(qp.rows)], [qp.low[n:]], [qp.high[n:]]
+        low, high, curve, gradient = [qp.low[:n]], [qp.high[:n]], [np.zeros(0)], [qp.gradient]
+        owners, first = [np.zeros(0, dtype=int)], qp.rows.shape[0]
+        for band in self.bands:
+            at = np.flatnonzero(np.isfinite(band.low) | np.isfinite(band.high))
+            rows.append(sparse.csr_array(self.outputs[at]))
+            row_low.append(band.low[at])
+            row_high.append(band.high[at])
+            priced = band.linear[at] > 0
+            for some, sign in (
+                (~priced, 0),
+                (priced & np.isfinite(band.high[at]), 1),
+                (priced & np.isfinite(band.low[at]), -1),
+            ):
+                owners.append(first + np.flatnonzero(some))
+                curve.append(2 * band.weight[at][some])
+                gradient.append(sign * band.linear[at][some])
+                low.append(np.full(some.sum(), 0.0 if sign > 0 else -np.inf))
+                high.append(np.full(some.sum(), 0.0 if sign < 0 else np.inf))
+            first += len(at)
+        owner = np.concatenate(owners)
+        count = len(owner)
+        slack = sparse.csr_array((-np.ones(count), (owner, np.arange(count))), shape=(first, count))
+        equality = qp.equality
+        if equality is not None:
+            equality = sparse.hstack([equality, sparse.csr_array((equality.shape[0], count))], format="csc")
+        return Qp(
+            sparse.block_diag([sparse.csc_array(qp.hessian), sparse.diags_array(np.concatenate(curve))], format="csc"),
+            np.concatenate(gradient),
+            sparse.hstack([sparse.vstack(rows), slack], format="csc"),
+            np.concatenate(low + row_low),
+            np.concatenate(high + row_high),
+            equality,
+            qp.right,
+        )

@@ -1,0 +1,156 @@
+"""Goals in order of rank: each is met as well as it can be without costing an earlier one anything."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from steadyhand.solvers.problem import Array, Backend, Qp, Solution, SolverError
+
+MET = 1e-8
+PROXIMAL = 1e-7
+"""Relative weight on the step, which makes each subproblem strictly convex. Repeating it removes its bias."""
+UNBOUNDED = 1e7
+
+
+class Ranked:
+    """The set of best points so far: x + basis·w, within the bounds of the rows met so far.
+
+    A row that an earlier goal has forced to one value leaves through `basis`, so later QPs keep an interior.
+    """
+
+    def __init__(self, low: Array, high: Array, solve: Backend) -> None:
+        n = len(low)
+        self.x: Array = np.minimum(np.maximum(0.0, low), high)
+        self._solve = solve
+        self._basis = np.eye(n)[:, low < high]
+        self._rows, self._low, self._high = np.eye(n), low, high
+
+    @property
+    def count(self) -> int:
+        """Rows so far: the bounds on x, and then those given to `meet`."""
+        return len(self._rows)
+
+    def meet(self, rows: Array, low: Array, high: Array) -> None:
+        """Bring rows·x within low..high, or as near as the sum of squared misses allows."""
+        pinned = [rows[low == high]]
+        if not self.try_all(rows, low, high, keep=False) and self._basis.shape[1]:
+            pinned.append(self._least_miss(rows, low, high))
+        self._keep(rows, low, high, np.vstack(pinned))
+
+    def try_all(self, rows: Array, low: Array, high: Array, *, keep: bool = True) -> bool:
+        """Meet these rows in full, or change nothing."""
+        values = rows @ self.x
+        missed = np.maximum(low - values, values - high) > MET
+        if missed.any():
+            reduced, sizes = self._reduce(rows)
+            if (missed & (sizes == 0)).any():
+                return False
+            live = sizes > 0
+            extra = (reduced[live], (low - values)[live] / sizes[live], (high - values)[live] / sizes[live])
+            n = self._basis.shape[1]
+            try:
+                self.x = self.x + self._basis @ self._solve(self._qp(np.eye(n), np.zeros(n), extra)[0]).x
+            except SolverError:
+                return False
+        if keep:
+            self._keep(rows, low, high, rows[low == high])
+        return True
+
+    def minimise(self, linear: Array, squares: Array, offsets: Array) -> Array | None:
+        """Minimise linearᵀ·x + ‖squares·x + offsets‖², and return the rows' multipliers; None if it has no bottom."""
+        start, reduced = self.x, squares @ self._basis
+        curve, n = 2 * reduced.T @ reduced, self._basis.shape[1]
+        whole = linear + 2 * (squares @ self.x + offsets) @ squares
+        size = max(np.abs(whole @ self._basis).max(initial=0.0), np.abs(curve).max(initial=0.0))
+        if size <= 1e-11 * np.abs(whole).max(initial=0.0):
+            return np.zeros(self.count)
+        for turn in range(40):
+            slope = (linear + 2 * (squares @ self.x + offsets) @ squares) @ self._basis / size
+            weight = max(1e-2 / 10**turn, 1e-6)
+            step, forces = self._feasible_step(curve / size + weight * np.eye(n), slope)
+            self.x = self.x + self._basis @ step
+            if np.abs(self.x).max() > UNBOUNDED + np.abs(start).max():
+                self.x = start
+                return None
+            if weight * np.abs(step).max() < 1e-11:
+                break
+        self._pin(np.vstack([self._rows[self._pressed(forces, 1e-8)], squares, linear]))
+        return forces * size
+
+    def nearest(self) -> Array:
+        """The best point that is closest to zero."""
+        slope = self.x @ self._basis
+        if np.abs(slope).max(initial=0.0) > 1e-12:
+            self.x = self.x + self._basis @ self._feasible_step(np.eye(len(slope)), slope)[0]
+        return self.x
+
+    def _least_miss(self, rows: Array, low: Array, high: Array) -> Array:
+        """Returns the rows that this goal has forced to their present values."""
+        reduced, sizes = self._reduce(rows)
+        live = sizes > 0
+        if not live.any():
+            return rows[:0]
+        rows, low, high, size = rows[live], low[live], high[live], sizes.max()
+        n, m = self._basis.shape[1], len(rows)
+        extra = np.hstack([reduced[live] * (sizes[live] / size)[:, None], -np.eye(m)])
+        hessian = np.diag(np.concatenate([np.full(n, PROXIMAL), np.ones(m)]))
+        for _ in range(30):
+            values = rows @ self.x
+            limits = (extra, (low - values) / size, (high - values) / size)
+            found, forces = self._feasible_step(hessian, np.zeros(n + m), limits)
+            self.x = self.x + self._basis @ found[:n]
+            miss = np.abs(found[n:])
+            if np.abs(found[:n]).max() < 1e-7 * (1 + miss.max()):
+                break
+        if miss.max() * size < 10 * MET:
+            return rows[:0]
+        return np.vstack([rows[miss > 1e-6 * miss.max()], self._rows[self._pressed(forces, 1e-6 * miss.max())]])
+
+    def _pressed(self, forces: Array, least: float) -> np.ndarray:
+        return np.flatnonzero(np.abs(forces) * np.linalg.norm(self._rows @ self._basis, axis=1) > least)
+
+    def _keep(self, rows: Array, low: Array, high: Array, pinned: Array) -> None:
+        self._rows = np.vstack([self._rows, rows])
+        self._low, self._high = np.concatenate([self._low, low]), np.concatenate([self._high, high])
+        self._pin(pinned)
+
+    def _pin(self, rows: Array) -> None:
+        reduced, sizes = self._reduce(rows)
+        if sizes.any():
+            _, values, turn = np.linalg.svd(reduced[sizes > 0])
+            self._basis = self._basis @ turn[np.count_nonzero(values > 1e-8) :].T
+
+    def _reduce(self, rows: Array) -> tuple[Array, Array]:
+        """The rows in terms of w at unit length, and their lengths: zero where w no longer moves them."""
+        reduced = rows @ self._basis
+        sizes = np.sqrt(np.einsum("ij,ij->i", reduced, reduced))
+        sizes[sizes**2 <= 1e-16 * np.einsum("ij,ij->i", rows, rows)] = 0.0
+        return reduced / np.where(sizes > 0, sizes, 1.0)[:, None], sizes
+
+    def _qp(self, hessian: Array, gradient: Array, extra: tuple[Array, Array, Array] | None) -> tuple[Qp, Array]:
+        """The QP in w and any further variables, and the lengths of the rows met so far; w = 0 satisfies those."""
+        reduced, sizes = self._reduce(self._rows)
+        sizes[np.isinf(self._low) & np.isinf(self._high)] = 0.0
+        live, values, free = sizes > 0, self._rows @ self.x, np.full(len(gradient), np.inf)
+        rows = np.zeros((np.count_nonzero(live), len(gradient)))
+        rows[:, : reduced.shape[1]] = reduced[live]
+        low = [-free, np.minimum(self._low - values, 0.0)[live] / sizes[live]]
+        high = [free, np.maximum(self._high - values, 0.0)[live] / sizes[live]]
+        if extra is not None:
+            rows, low, high = np.vstack([rows, extra[0]]), [*low, extra[1]], [*high, extra[2]]
+        return Qp(hessian, gradient, rows, np.concatenate(low), np.concatenate(high)), sizes
+
+    def _feasible_step(
+        self, hessian: Array, gradient: Array, extra: tuple[Array, Array, Array] | None = None
+    ) -> tuple[Array, Array]:
+        """Solve a QP that is known to be feasible. Returns its answer and the multipliers of the rows met so far."""
+        qp, sizes = self._qp(hessian, gradient, extra)
+        solution: Solution | None = None
+        with suppress(SolverError):
+            solution = self._solve(qp)
+        if solution is None:
+            # At a corner where more rows meet than there are variables, rounding can leave no point at all.
+            solution = self._solve(Qp(hessian, gradient, qp.rows, qp.low - 1e-7, qp.high + 1e-7))
+        forces, live = np.zeros(self.count), sizes > 0
+        forces[live] = solution.forces[len(gradient) :][: np.count_nonzero(live)] / sizes[live]
+        return solution.x, forces
