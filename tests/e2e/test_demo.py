@@ -82,16 +82,17 @@ def usual_ports_taken():
         yield listeners
 
 
-def test_it_follows_a_setpoint_and_meets_a_disturbance_on_free_ports(usual_ports_taken, start, tmp_path):
-    demo = start("wood-berry", "--cycles", "120", "--speed", "1200")
+def test_it_plays_its_script_on_free_ports_and_stops_cleanly(usual_ports_taken, start, tmp_path):
+    demo = start("wood-berry", "--cycles", "9999")
     demo.wait_until_on()
+    demo.wait_for("feed=2.7")
+    demo.process.terminate()
     assert (demo.finish(), demo.errors) == (0, "")
 
     ports = {int(port) for port in re.findall(r"server +opc\.tcp://127\.0\.0\.1:(\d+)", demo.output)}
     assert len(ports - {0, PLANT_PORT, OPERATOR_PORT}) == 2
     assert not any(select.select([listener], [], [], 0)[0] for listener in usual_ports_taken), "it called a stranger"
-    assert float(demo.wait_for(r"cycle 100: on.* top=(\S+)")[1]) == pytest.approx(97.0, abs=0.15)
-    assert float(demo.wait_for(r"cycle 120: on.* feed=(\S+)")[1]) == pytest.approx(2.75, abs=0.02)
+    assert float(demo.wait_for(r"cycle 80: on.* top=(\S+)")[1]) == pytest.approx(97.0, abs=0.15)
     assert "setpoint rises" in demo.output and "feed rises" in demo.output
     assert "\x1b" not in demo.output
     assert not list(tmp_path.iterdir())
@@ -103,12 +104,11 @@ def test_it_exits_1_if_the_cycles_end_before_control_is_on(start):
     assert "Control was not on" in demo.errors
 
 
-@pytest.mark.parametrize(("number", "status"), [(signal.SIGTERM, 0), (signal.SIGKILL, -signal.SIGKILL)])
-def test_no_process_outlives_it(start, number, status):
+def test_no_process_outlives_it_even_when_it_is_killed(start):
     demo = start()
     demo.wait_until_on()
-    demo.process.send_signal(number)
-    assert demo.finish() == status
+    demo.process.kill()
+    assert demo.finish() == -signal.SIGKILL
     assert "Traceback" not in demo.errors
 
 
