@@ -51,6 +51,7 @@ class Demo:
 
     async def run(self, cycles: int | None) -> None:
         """Run until `cycles` are done or `stop` is called. PlantError if the plant server fails."""
+        self._script = [event for event in self._script if cycles is None or event.cycle < cycles]
         plant = await self._start_plant()
         try:
             await self._control(plant, cycles)
