@@ -83,7 +83,9 @@ class Chooser:
             bd[model.n_states - len(units) :] = np.array(own.bd) / units[:, None]
         if own.cd:
             cd = np.array(own.cd) / np.array([[cv.scale] for cv in self._config.cv.values()])
-        factors: list[float | None] = [*(own.integration_factor or [None if own.drift else 0.5] * count)]
+        factors: list[float | None] = [None if own.drift else 0.5] * count
+        if own.integration_factor:
+            factors = [*own.integration_factor]
         drifts = own.drift or [DEFAULT_LEVEL] * count
         return [Source(bd[:, j], cd[:, j], drifts[j], factors[j]) for j in range(count)]
 

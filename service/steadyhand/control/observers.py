@@ -1,8 +1,8 @@
 """The kinds of estimator. Each is a disturbance model and a gain for any set of usable measurements."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -14,9 +14,6 @@ from steadyhand.control.settings import vector
 from steadyhand.models.linear import Array, Mask, Matrix, riccati
 from steadyhand.models.sampled import SampledModel
 from steadyhand.models.steady import SteadyState
-
-if TYPE_CHECKING:
-    from collections.abc import Callable
 
 MOST_FILTERED_STATES = 1_500
 FORGETTING = 1e-4
@@ -32,7 +29,7 @@ class Observer:
     cd: Matrix
     measured: Mask
     """The CVs with a reading every sample."""
-    gain: "Callable[[bytes], Array]"
+    gain: Callable[[bytes], Array]
     """Takes the bytes of the mask of usable CVs."""
 
 
@@ -50,6 +47,7 @@ def design_observer(config: Config, model: SampledModel, steady: SteadyState) ->
     if kind != "bias" and model.n_states > MOST_FILTERED_STATES:
         cause = f'"{kind}" takes at most {MOST_FILTERED_STATES:,} states, and the model has {model.n_states:,}'
         raise ConfigError(Problem("estimator.kind", cause, 'use "bias", or split the controller'))
+    gain: Callable[[Mask], Array]
     if kind == "bias":
         bd, cd = bias_matrices(model, steady)
         gain = partial(_bias_gain, config, steady)
@@ -113,7 +111,7 @@ class _Filter:
     def _predictor(self, usable: Mask) -> Array:
         return self._a @ self._gain(self._a, self._c, self._process, usable)
 
-    def kalman(self, chooser: Chooser) -> tuple[Matrix, Matrix, "Callable[[Mask], Array]"]:
+    def kalman(self, chooser: Chooser) -> tuple[Matrix, Matrix, Callable[[Mask], Array]]:
         if self._model.growth > 1:
             self._require_seen()
         choice = self._config.estimator.disturbance
@@ -143,7 +141,7 @@ class _Filter:
         implied = factor / np.sqrt(1 - factor) / np.linalg.norm(traces, axis=0)
         return np.where(np.isnan(factor), [s.drift for s in sources], implied)
 
-    def velocity(self) -> tuple[Matrix, Matrix, "Callable[[Mask], Array]"]:
+    def velocity(self) -> tuple[Matrix, Matrix, Callable[[Mask], Array]]:
         """The velocity form, with state (Δx, y), written in positions.
 
         With a constant disturbance w on every state and b on every CV, the corrections w += a·L·e and b += e make

@@ -113,7 +113,7 @@ class Reporter:
                 "target": (mv_target * mv_scale).tolist(),
                 "plan": plan.T.tolist(),
                 "status": statuses[0].values(),
-                **_limits(target and (target.mv_binds, target.mv_prices), mv_scale),
+                **_limits((target.mv_binds, target.mv_prices) if target else None, mv_scale),
             },
             "cv": {
                 "value": [number(readings.get(name)) if cv.measured else math.nan for name, cv in config.cv.items()],
@@ -121,7 +121,7 @@ class Reporter:
                 "target": (cv_target * cv_scale).tolist(),
                 "prediction": (prediction * cv_scale).T.tolist(),
                 "status": statuses[1].values(),
-                **_limits(target and (target.cv_binds, target.cv_prices), cv_scale),
+                **_limits((target.cv_binds, target.cv_prices) if target else None, cv_scale),
             },
             "dv": {"value": [], "status": []},
         }

@@ -174,7 +174,9 @@ def _by_rank(problem: _Problem, backend: Backend) -> tuple[Array, tuple[Array, A
         root = np.sqrt(curve[curve > 0])
         linear = np.concatenate([settings.mv.cost, settings.cv.cost]) @ rows
         forces = ranked.minimise(linear, root[:, None] * rows[curve > 0], root * away[curve > 0])
-        prices = None if forces is None else (forces[:n_mv], np.bincount(owners, forces[first:], len(gain) + 1)[:-1])
+        prices = None
+        if forces is not None:
+            prices = forces[:n_mv], np.bincount(owners, forces[first:], len(gain) + 1)[:-1].astype(float)
     wished = np.flatnonzero(~np.isnan(problem.ideal))
     if wished.size:
         ranked.meet(unit[wished], problem.ideal[wished], problem.ideal[wished])

@@ -52,7 +52,7 @@ class Dynamics:
             state = f @ state
         return steps
 
-    def state_after(self, ages: Array) -> Array:
+    def state_after(self, ages: np.ndarray) -> Array:
         """The steered states, so many samples after a unit move of each MV; shape (states, ages, MVs)."""
         n = self.n_steered
         f, state = compact(self.f[:n, :n]), self.g[:n, : self.n_mv].toarray()

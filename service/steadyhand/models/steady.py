@@ -50,7 +50,7 @@ class SteadyState:
         self.content = np.hstack([np.zeros((len(content), n)), content])
         """q = content·x."""
         self.levels = _without_dust(model.c @ self.modes, 1.0)
-        self.integrating: Mask = self.levels.any(axis=1)
+        self.integrating: Mask = np.count_nonzero(self.levels, axis=1) > 0
         self.inputs = self.response(model.b @ model.held, model.d @ model.held)
 
     def response(self, b: Matrix, d: Matrix) -> Response:
