@@ -1,6 +1,7 @@
 # Every target sets up what it needs in .venv.
 #   make demo [ARGS="wood-berry --cycles 50"]
 #   make test [ARGS=tests/cli]
+#   make results [ARGS=four_tanks]
 #   make lint
 #   make format
 
@@ -11,13 +12,16 @@ PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11 python; do \
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint format
+.PHONY: demo test results lint format
 
 demo: .venv/.run-installed
 	@$(BIN)/python -m steadyhand demo $(ARGS)
 
 test: .venv/.dev-installed
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+
+results: .venv/.dev-installed
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.reproduced $(ARGS)
 
 lint: .venv/.dev-installed
 	$(BIN)/ruff check .
