@@ -1,14 +1,18 @@
 """What a plant file must satisfy beyond the type of each key. Each problem names place, cause and remedy."""
 
 import difflib
+import inspect
+import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 from pydantic import ValidationError
 
 from plant_sim import schema
-from plant_sim.plants import EQUATIONS
+from plant_sim.errors import PlantError
+from plant_sim.plants import EQUATIONS, equations_of
+from plant_sim.plants.equations import Equations, describe, nominal_inputs, starting_state
 from plant_sim.schema import Pair, PlantFile, StateSpace
 
 _NAME = re.compile(r"[^.\s]{1,64}")
@@ -58,8 +62,10 @@ def problems(plant: PlantFile) -> Iterator[str]:
         yield "model: give either `equations`, or `transfer` and `state_space` tables"
     if model.equations is not None:
         yield from _equations(plant, model.equations)
-    elif model.parameters:
-        yield "model.parameters: only `equations` have parameters; remove them"
+    else:
+        yield from _initial(plant, model.state_space.states if model.state_space else ())
+        if model.parameters:
+            yield "model.parameters: only `equations` have parameters; remove them"
     for output, row in model.transfer.items():
         yield from _unknown("model.transfer", [output], plant.cv)
         yield from _unknown(f"model.transfer.{output}", row, plant.inputs)
@@ -67,6 +73,9 @@ def problems(plant: PlantFile) -> Iterator[str]:
             yield from (f"model.transfer.{output}.{name}: {cause}" for cause in _pair(pair))
     if model.state_space:
         yield from _state_space(plant, model.state_space)
+    steps = any(pair.steps for row in model.transfer.values() for pair in row.values())
+    if plant.sample_time is None and (steps or (model.state_space and model.state_space.discrete)):
+        yield "sample_time: missing; a discrete model or a step response needs it"
 
 
 def _unknown(place: str, names: Iterable[str], known: Iterable[str]) -> Iterator[str]:
@@ -91,20 +100,58 @@ def _variables(plant: PlantFile) -> Iterator[str]:
 
 
 def _equations(plant: PlantFile, name: str) -> Iterator[str]:
-    if name not in EQUATIONS:
-        yield from _unknown("model.equations", [name], EQUATIONS)
+    if name not in EQUATIONS and not plant.model.own_class:
+        remedy = 'name the class too, as in "reactor.py:Reactor"' if ".py" in name else _choices(name, EQUATIONS)
+        yield f"model.equations: {name} is not known here; {remedy}"
         return
-    equations = EQUATIONS[name]
+    try:
+        equations = equations_of(plant.model)
+    except PlantError as error:
+        yield f"model.equations: {error}"
+        return
+    found = list(_names(plant, name, equations))
+    yield from found
+    try:
+        instance = equations.model_validate(plant.model.parameters)
+        if not found:
+            yield from _trial(plant, instance)
+    except ValidationError as error:
+        yield from explain(error, "model.parameters.", equations.model_fields)
+    except Exception as error:
+        cause = describe(error, inspect.getfile(equations))
+        yield f"model.equations: they fail at the start ({cause}); check them, the parameters and the nominal inputs"
+
+
+def _trial(plant: PlantFile, equations: Equations) -> Iterator[str]:
+    """Call each method once, so that a slip in one shows before the run."""
+    x, u = starting_state(equations, plant), nominal_inputs(equations, plant)
+    for method, call, count, noun in (
+        ("steady_state", lambda: x, len(equations.states or x), "state"),
+        ("derivative", lambda: equations.derivative(x, u), len(x), "state"),
+        ("measure", lambda: equations.measure(x, u), len(equations.outputs), "output"),
+    ):
+        values = call()
+        if not hasattr(values, "__len__") or len(values) != count or not all(map(math.isfinite, values)):
+            remedy = f"it must give a list with one finite number for each {noun} ({count})"
+            yield f"model.equations: {method} gives {values!r:.60} at the start; {remedy}"
+            return
+
+
+def _initial(plant: PlantFile, states: Collection[str]) -> Iterator[str]:
+    if states:
+        yield from _unknown("initial", plant.initial, states)
+    elif plant.initial:
+        yield "initial: this model has no named states; remove the table, or use state_space or equations with `states`"
+
+
+def _names(plant: PlantFile, name: str, equations: type[Equations]) -> Iterator[str]:
+    yield from _initial(plant, equations.states)
     yield from _unknown("mv", plant.mv, equations.inputs)
     yield from _unknown("dv", plant.dv, equations.inputs)
     yield from _unknown("cv", plant.cv, equations.outputs)
     for needed in equations.inputs:
         if needed not in plant.inputs:
             yield f"model.equations: {name} has the input {needed}; add [mv.{needed}] or [dv.{needed}]"
-    try:
-        equations.model_validate(plant.model.parameters)
-    except ValidationError as error:
-        yield from explain(error, "model.parameters.", equations.model_fields)
 
 
 def _degree(polynomial: list[float]) -> int:
@@ -112,13 +159,17 @@ def _degree(polynomial: list[float]) -> int:
 
 
 def _pair(pair: Pair) -> Iterator[str]:
+    if pair.steps:
+        if pair.gain is not None or pair.lags or pair.leads or pair.num or pair.den:
+            yield "`steps` goes only with `delay` and `integrating`; remove the other keys"
+        return
     factored = pair.gain is not None or pair.lags or pair.leads or pair.integrating
     if pair.gain is not None and pair.num is None and pair.den is None:
         zeros, poles = sum(map(bool, pair.leads)), sum(map(bool, pair.lags)) + pair.integrating
     elif pair.num and pair.den and not factored:
         zeros, poles = _degree(pair.num), _degree(pair.den)
     else:
-        yield "give either `gain` with its lags and leads, or both `num` and `den`"
+        yield "give either `gain` with its lags and leads, or both `num` and `den`, or `steps`"
         return
     if poles < 0:
         yield "`den` is zero; give it a coefficient"
@@ -137,7 +188,5 @@ def _state_space(plant: PlantFile, form: StateSpace) -> Iterator[str]:
         matrix = getattr(form, key)
         if matrix is not None and (len(matrix) != rows or any(len(row) != columns for row in matrix)):
             yield f"{place}.{key}: wrong shape; give {rows} rows of {columns} numbers"
-    if form.discrete and plant.sample_time is None:
-        yield "sample_time: missing; a discrete model needs it"
     if plant.sample_time is not None and plant.sample_time < plant.scan_time:
         yield "scan_time: longer than sample_time, so samples would be missed; shorten it"

@@ -5,7 +5,7 @@ import random
 from collections.abc import Iterator
 from functools import partial
 
-from plant_sim.errors import DivergedError, Refusal, TagError
+from plant_sim.errors import Breakdown, DivergedError, Refusal, TagError
 from plant_sim.loops import Loop
 from plant_sim.plants import build_process
 from plant_sim.schema import LARGEST, PlantFile, Variable
@@ -30,7 +30,7 @@ class Transmitter:
 
 
 class Dcs:
-    """Starts at rest at the nominal inputs. Times are in the plant file's `time_unit`."""
+    """Starts at the nominal inputs. Times are in the plant file's `time_unit`."""
 
     def __init__(self, plant: PlantFile, *, seed: int = 0, noise: bool = True) -> None:
         self.plant = plant
@@ -63,7 +63,9 @@ class Dcs:
                 if self._phase > 1 - _SAME_TIME:
                     self._scan()
         except OverflowError:
-            raise self._diverged("a state") from None
+            raise self._diverged("a state ran away") from None
+        except Breakdown as error:
+            raise self._diverged(str(error)) from None
         self._observe()
 
     def read(self, name: str) -> Value:
@@ -93,15 +95,18 @@ class Dcs:
 
     def _observe(self) -> None:
         inputs = {name: loop.value for name, loop in self._loops.items()} | self._disturbances
-        outputs = dict(zip(self.plant.cv, self._process.outputs(list(inputs.values())), strict=True))
+        try:
+            outputs = dict(zip(self.plant.cv, self._process.outputs(list(inputs.values())), strict=True))
+        except Breakdown as error:
+            raise self._diverged(str(error)) from None
         for name, value in outputs.items():
             if math.isnan(value) or abs(value) > LARGEST:
-                raise self._diverged(name)
+                raise self._diverged(f"{name} ran away")
         self._true = inputs | outputs
 
     def _diverged(self, what: str) -> DivergedError:
         return DivergedError(
-            f"the simulated plant diverged: {what} ran away by {self.time:g} {self.plant.time_unit}; "
+            f"the simulated plant diverged: {what} by {self.time:g} {self.plant.time_unit}; "
             "an unstable plant needs control, and a fast one a shorter scan_time"
         )
 

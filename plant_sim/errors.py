@@ -19,6 +19,10 @@ class DivergedError(PlantError):
     """The simulation has left the range in which its numbers mean anything."""
 
 
+class Breakdown(Exception):
+    """A process cannot go on. The DCS, which knows the time, turns it into a `DivergedError`."""
+
+
 class Refusal(enum.Enum):
     """Why a tag did not take a value."""
 

@@ -1,16 +1,19 @@
 """From a built-in name or a path to a checked plant file."""
 
 import codecs
+import copy
 import logging
 import tomllib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
 from plant_sim import checks, examples
-from plant_sim.errors import PlantFileError
+from plant_sim.errors import PlantError, PlantFileError
 from plant_sim.schema import PlantFile
+from plant_sim.step_file import parse_steps
 
 MAX_BYTES = 10_000_000
 
@@ -23,29 +26,68 @@ def load_plant(plant: str | Path) -> PlantFile:
     try:
         if path.is_dir():
             path /= "plant.toml"
-        with path.open("rb") as file:
-            raw = file.read(MAX_BYTES + 1)
+        text = _read(path)
     except OSError as error:
         remedy = f"give a plant file or one of {', '.join(examples.names())}"
         raise PlantFileError(str(path), [f"cannot be read ({error.strerror}); {remedy}"]) from None
-    if len(raw) > MAX_BYTES:
-        raise PlantFileError(str(path), [f"larger than {MAX_BYTES // 1_000_000} MB; is this the plant file?"])
+    except PlantError as error:
+        raise PlantFileError(str(path), [str(error)]) from None
     try:
-        tables = tomllib.loads(_decode(raw, path).replace("\r\n", "\n").replace("\r", "\n"))
+        tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise PlantFileError(str(path), [f"not valid TOML ({error}); correct the text"]) from None
-    return parse_plant(tables, str(path))
+    return parse_plant(tables, str(path), path.parent)
 
 
-def parse_plant(tables: dict[str, Any], source: str = "plant") -> PlantFile:
-    """Check the tables of a plant file. `source` starts each line of the error."""
+def parse_plant(tables: dict[str, Any], source: str = "plant", folder: Path = Path()) -> PlantFile:
+    """Check the tables of a plant file. `source` starts each line of the error; file names start from `folder`."""
+    tables = copy.deepcopy(tables)
+    if problems := list(_include_steps(tables, folder)):
+        raise PlantFileError(source, problems)
     try:
         plant = PlantFile.model_validate(tables)
     except ValidationError as error:
         raise PlantFileError(source, list(checks.explain(error))) from None
+    if own := plant.model.own_class:
+        model = plant.model.model_copy(update={"equations": f"{(folder / own[0]).absolute()}:{own[1]}"})
+        plant = plant.model_copy(update={"model": model})
     if problems := list(checks.problems(plant)):
         raise PlantFileError(source, problems)
     return plant
+
+
+def _inside(table: object) -> dict[str, Any]:
+    return table if isinstance(table, dict) else {}
+
+
+def _include_steps(tables: dict[str, Any], folder: Path) -> Iterator[str]:
+    """Put its numbers in the place of each step-response file, and yield what goes wrong."""
+    sample_time = tables.get("sample_time")
+    for output, row in _inside(_inside(tables.get("model")).get("transfer")).items():
+        for name, pair in _inside(row).items():
+            if not isinstance(file := _inside(pair).get("steps"), str):
+                continue
+            place = f"model.transfer.{output}.{name}.steps: {file}"
+            if not isinstance(sample_time, int | float) or not sample_time > 0:
+                yield f"{place} needs a sample_time above 0; give it at the top of the file"
+                continue
+            try:
+                pair["steps"] = parse_steps(_read(folder / file), sample_time)
+            except (OSError, ValueError) as error:
+                yield f"{place} cannot be read ({getattr(error, 'strerror', error)}); check its name and folder"
+            except PlantError as error:
+                yield f"{place} {error}"
+
+
+def _read(path: Path) -> str:
+    with path.open("rb") as file:
+        raw = file.read(MAX_BYTES + 1)
+    if len(raw) > MAX_BYTES:
+        raise PlantError(f"is larger than {MAX_BYTES // 1_000_000} MB; check that it is the right file")
+    try:
+        return _decode(raw, path).replace("\r\n", "\n").replace("\r", "\n")
+    except UnicodeError:
+        raise PlantError("is not plain text; save it as UTF-8") from None
 
 
 def _decode(raw: bytes, path: Path) -> str:

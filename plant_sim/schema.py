@@ -8,6 +8,7 @@ SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0}
 LARGEST = 1e30  # well inside what an OPC UA Float holds
 MAX_STATES = 500
 MAX_ORDER = 20
+MAX_STEPS = 20_000
 
 Number = Annotated[float, Field(ge=-LARGEST, le=LARGEST)]
 Factors = Annotated[list[Number], Field(max_length=MAX_ORDER)]
@@ -40,7 +41,7 @@ class Mv(Variable):
 
 
 class Pair(Table):
-    """The response of one output to one input: `gain` with its factors, or `num` and `den`."""
+    """The response of one output to one input: `gain` with its factors, or `num` and `den`, or `steps`."""
 
     gain: Number | None = None
     lags: Factors = []
@@ -48,6 +49,7 @@ class Pair(Table):
     integrating: bool = False
     num: Factors | None = None
     den: Factors | None = None
+    steps: list[Number] | None = Field(None, min_length=1, max_length=MAX_STEPS)
     delay: Number = Field(0.0, ge=0)
 
 
@@ -62,14 +64,25 @@ class StateSpace(Table):
     d: Matrix | None = None
     discrete: bool
 
+    @property
+    def states(self) -> list[str]:
+        """The names under which `[initial]` sets x."""
+        return [f"x{row + 1}" for row in range(len(self.a))]
+
 
 class Model(Table):
-    """Built-in `equations` with their `parameters`, or linear forms, whose responses add."""
+    """`equations` with their `parameters`, or linear forms, whose responses add."""
 
     equations: str | None = None
     parameters: dict[str, Any] = {}
     transfer: dict[str, dict[str, Pair]] = {}
     state_space: StateSpace | None = None
+
+    @property
+    def own_class(self) -> tuple[str, str] | None:
+        """File and class, if `equations` is spelled `file.py:Class`."""
+        path, _, name = (self.equations or "").rpartition(":")
+        return (path, name) if path.lower().endswith(".py") else None
 
 
 class PlantFile(Table):
@@ -84,6 +97,7 @@ class PlantFile(Table):
     cv: dict[str, Variable] = Field(min_length=1)
     dv: dict[str, Variable] = {}
     model: Model
+    initial: dict[str, Number] = {}
 
     @property
     def inputs(self) -> dict[str, Variable]:

@@ -5,7 +5,8 @@ from typing import Protocol
 
 from plant_sim.plants.equations import Equations, NonlinearProcess
 from plant_sim.plants.four_tank import FourTank
-from plant_sim.schema import PlantFile
+from plant_sim.plants.own_class import load_class
+from plant_sim.schema import Model, PlantFile
 
 EQUATIONS: dict[str, type[Equations]] = {"four_tank": FourTank}
 
@@ -20,10 +21,15 @@ class Process(Protocol):
         """The true outputs now; `inputs` matter only where they feed through directly."""
 
 
+def equations_of(model: Model) -> type[Equations]:
+    """The built-in or the user's class that `model.equations` names."""
+    return load_class(*model.own_class) if model.own_class else EQUATIONS[model.equations or ""]
+
+
 def build_process(plant: PlantFile) -> Process:
-    """The file's process, at rest at its nominal inputs."""
+    """The file's process, at rest at its nominal inputs unless `[initial]` says otherwise."""
     if plant.model.equations is not None:
-        return NonlinearProcess(EQUATIONS[plant.model.equations].model_validate(plant.model.parameters), plant)
+        return NonlinearProcess(equations_of(plant.model).model_validate(plant.model.parameters), plant)
     # Importing scipy would delay the start of every other plant.
     from plant_sim.plants.linear import LinearProcess
 

@@ -19,7 +19,7 @@ class FourTank(Equations):
     """
 
     inputs = ("F1", "F2", "inflow3", "inflow4")
-    outputs = ("h1", "h2", "h3", "h4")
+    states = outputs = ("h1", "h2", "h3", "h4")
 
     tank_areas: Areas = [380.1327] * 4
     outlet_areas: Areas = [1.2272] * 4

@@ -1,4 +1,4 @@
-"""A linear plant: transfer functions and state space, solved exactly for inputs that are held between calls.
+"""A linear plant: transfer functions, step responses and state space, exact for inputs held between calls.
 
 Dead time is a queue of input changes, each with the moment at which it arrives. A step is split at those
 moments, so neither the dead time nor the step has to be a multiple of anything.
@@ -16,15 +16,14 @@ from plant_sim.plants.equations import Vector
 from plant_sim.schema import Pair, PlantFile, StateSpace
 
 Array = NDArray[np.float64]
-_SAME_TIME = 1e-9
+_SAME_TIME = 1e-9  # in samples
 
 
 class _Continuous:
     """dx/dt = a·x + b·v and y = c·x + d·v."""
 
-    def __init__(self, a: Array, b: Array, c: Array, d: Array) -> None:
-        self._a, self._b, self._c, self._d = a, b, c, d
-        self._x = np.zeros(len(a))
+    def __init__(self, a: Array, b: Array, c: Array, d: Array, x: Array) -> None:
+        self._a, self._b, self._c, self._d, self._x = a, b, c, d, x
         self._held = lru_cache(maxsize=16)(self._hold)
 
     def _hold(self, duration: float) -> tuple[Array, Array]:
@@ -36,7 +35,7 @@ class _Continuous:
 
     def advance(self, v: Vector, duration: float) -> None:
         # Rounding lets steps that differ by floating-point error alone share their matrices.
-        a, b = self._held(round(duration, 13))
+        a, b = self._held(float(f"{duration:.12g}"))
         self._x = a @ self._x + b @ v
 
     def outputs(self, v: Vector) -> list[float]:
@@ -61,10 +60,9 @@ class _FirstOrder:
 class _Discrete:
     """x⁺ = a·x + b·v and y = c·x + d·v. The state moves once a sample, under the input's mean over that sample."""
 
-    def __init__(self, a: Array, b: Array, c: Array, d: Array, sample_time: float) -> None:
-        self._a, self._b, self._c, self._d = a, b, c, d
+    def __init__(self, a: Array, b: Array, c: Array, d: Array, x: Array, sample_time: float) -> None:
+        self._a, self._b, self._c, self._d, self._x = a, b, c, d, x
         self._sample_time = sample_time
-        self._x = np.zeros(len(a))
         self._mean = np.zeros(b.shape[1])
         self._phase = 0.0
 
@@ -83,10 +81,37 @@ class _Discrete:
         return (self._c @ self._x + self._d @ v).tolist()
 
 
+class _Steps:
+    """The sum of a step response for each change of the input, drawn straight between the samples."""
+
+    def __init__(self, steps: list[float], integrating: bool, sample_time: float) -> None:
+        self._response = np.array([0.0, *steps])
+        self._times = sample_time * np.arange(len(self._response))
+        self._slope = float(self._response[-1] - self._response[-2]) / sample_time if integrating else 0.0
+        self._ages, self._changes = np.empty(0), np.empty(0)
+        self._input = 0.0
+        # Changes that are older than the response are kept as their sum, and their share of the output.
+        self._old_input = self._old_output = 0.0
+
+    def advance(self, v: Vector, duration: float) -> None:
+        if v[0] != self._input:
+            self._ages, self._changes = np.append(self._ages, 0.0), np.append(self._changes, v[0] - self._input)
+            self._input = v[0]
+        self._ages += duration
+        self._old_output += self._slope * self._old_input * duration
+        while len(self._ages) and (beyond := self._ages[0] - self._times[-1]) >= 0:
+            self._old_input += self._changes[0]
+            self._old_output += self._changes[0] * (self._response[-1] + self._slope * beyond)
+            self._ages, self._changes = self._ages[1:], self._changes[1:]
+
+    def outputs(self, v: Vector) -> list[float]:
+        return [float(self._old_output + self._changes @ np.interp(self._ages, self._times, self._response))]
+
+
 class _Delayed:
     """A single-input system behind a dead time."""
 
-    def __init__(self, system: _Continuous | _FirstOrder, delay: float) -> None:
+    def __init__(self, system: _Continuous | _FirstOrder | _Steps, delay: float) -> None:
         self._system, self._delay = system, delay
         self._time = 0.0
         self._under_way: deque[tuple[float, Vector]] = deque()
@@ -98,7 +123,8 @@ class _Delayed:
             self._under_way.append((self._time + self._delay, v))
             self._sent = v
         end = self._time + duration
-        while self._under_way and self._under_way[0][0] < end - _SAME_TIME:
+        # A change that is due at the very end waits, however the sum of the steps was rounded.
+        while self._under_way and self._under_way[0][0] < end - 1e-12 * end:
             moment, value = self._under_way.popleft()
             self._run_until(moment)
             self._arrived = value
@@ -113,7 +139,7 @@ class _Delayed:
         return self._system.outputs(self._arrived)
 
 
-_Block = _Continuous | _FirstOrder | _Discrete | _Delayed
+_Block = _Continuous | _FirstOrder | _Discrete | _Steps | _Delayed
 
 
 def _polynomials(pair: Pair) -> tuple[Array, Array]:
@@ -127,26 +153,31 @@ def _polynomials(pair: Pair) -> tuple[Array, Array]:
     return np.pad(num, (len(den) - len(num), 0)) / den[0], den / den[0]
 
 
-def _from_pair(pair: Pair) -> _Block:
+def _from_pair(pair: Pair, sample_time: float | None) -> _Block:
+    system = _Steps(pair.steps, pair.integrating, sample_time) if pair.steps and sample_time else _realise(pair)
+    return _Delayed(system, pair.delay) if pair.delay else system
+
+
+def _realise(pair: Pair) -> _Continuous | _FirstOrder:
     """The controllable canonical form."""
     num, den = _polynomials(pair)
     order, d = len(den) - 1, float(num[0])
     c = num[1:] - d * den[1:]
-    system: _Continuous | _FirstOrder
     if order == 0:
-        system = _FirstOrder(0.0, 0.0, d)
-    elif order == 1:
-        system = _FirstOrder(-float(den[1]), float(c[0]), d)
-    else:
-        a = np.vstack([-den[1:], np.eye(order - 1, order)])
-        system = _Continuous(a, np.eye(order, 1), c[None], np.array([[d]]))
-    return _Delayed(system, pair.delay) if pair.delay else system
+        return _FirstOrder(0.0, 0.0, d)
+    if order == 1:
+        return _FirstOrder(-float(den[1]), float(c[0]), d)
+    a = np.vstack([-den[1:], np.eye(order - 1, order)])
+    return _Continuous(a, np.eye(order, 1), c[None], np.array([[d]]), np.zeros(order))
 
 
-def _from_state_space(form: StateSpace, sample_time: float | None) -> _Block:
+def _from_state_space(form: StateSpace, plant: PlantFile) -> _Block:
     a, b, c = np.array(form.a), np.array(form.b), np.array(form.c)
     d = np.array(form.d) if form.d else np.zeros((len(form.outputs), len(form.inputs)))
-    return _Discrete(a, b, c, d, sample_time) if form.discrete and sample_time else _Continuous(a, b, c, d)
+    x = np.array([plant.initial.get(name, 0.0) for name in form.states])
+    if form.discrete and plant.sample_time:
+        return _Discrete(a, b, c, d, x, plant.sample_time)
+    return _Continuous(a, b, c, d, x)
 
 
 class LinearProcess:
@@ -156,12 +187,12 @@ class LinearProcess:
         self._input_nominals = [variable.nominal for variable in plant.inputs.values()]
         self._output_nominals = [variable.nominal for variable in plant.cv.values()]
         blocks = [
-            (_from_pair(pair), [name], [output])
+            (_from_pair(pair, plant.sample_time), [name], [output])
             for output, row in plant.model.transfer.items()
             for name, pair in row.items()
         ]
         if form := plant.model.state_space:
-            blocks.append((_from_state_space(form, plant.sample_time), form.inputs, form.outputs))
+            blocks.append((_from_state_space(form, plant), form.inputs, form.outputs))
         column = {name: i for i, name in enumerate(plant.inputs)}
         row = {name: i for i, name in enumerate(plant.cv)}
         self._blocks = [(block, [column[n] for n in ins], [row[n] for n in outs]) for block, ins, outs in blocks]
