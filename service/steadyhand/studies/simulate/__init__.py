@@ -1,0 +1,1 @@
+"""The closed loop in one process: a scenario is checked, run, summed up and drawn."""

@@ -1,0 +1,108 @@
+"""The plant of a scenario: which one it is, and whether it fits the controller."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from plant_sim import examples
+from plant_sim.dcs import Dcs
+from plant_sim.errors import PlantFileError, Refusal, TagError
+from plant_sim.loading import load_plant, parse_plant
+from plant_sim.schema import PlantFile
+from steadyhand.config.errors import ConfigError, Problem, shown, suggestion
+from steadyhand.config.schema import Config
+from steadyhand.config.text import resolve_path
+
+
+def choose_plant(name: str | None, changes: Mapping[str, Any], folder: Path, config: Config) -> PlantFile:
+    """The named plant, or else the controller's model, with `changes` laid over it."""
+    place = "the controller's model as a plant" if name is None else f"plant {shown(name)}"
+    try:
+        if name is None:
+            plant = parse_plant(_own_model(config))
+        else:
+            plant = load_plant(name if name in examples.names() else resolve_path("plant", name, folder))
+        place = "plant_changes"
+        return (
+            parse_plant(_overlaid(plant.model_dump(exclude_unset=True), changes), folder=folder) if changes else plant
+        )
+    except PlantFileError as error:
+        raise ConfigError(_as_problem(f"{place}:", text) for text in error.problems) from None
+
+
+def _as_problem(place: str, text: str) -> Problem:
+    cause, found, remedy = text.rpartition("; ")
+    return Problem(place, cause, remedy) if found else Problem(place, text, "correct it")
+
+
+def _own_model(config: Config) -> dict[str, Any]:
+    """Ideal loops without clamps, and on each CV the noise that the estimator assumes."""
+    tables: dict[str, Any] = {
+        kind: {name: {"unit": each.unit, "nominal": each.nominal} for name, each in getattr(config, kind).items()}
+        for kind in ("mv", "cv", "dv")
+    }
+    for name, cv in config.cv.items():
+        tables["cv"][name]["noise"] = cv.scale / 10 if cv.noise is None else cv.noise
+    return tables | {
+        "time_unit": config.time_unit,
+        "scan_time": config.sample_time,
+        "sample_time": config.sample_time,
+        "model": config.model.model_dump(exclude={"file"}, exclude_defaults=True),
+    }
+
+
+def _overlaid(tables: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    problems = []
+    for name, value in sorted(changes.items(), key=lambda change: change[0].count(".")):
+        *above, key = name.split(".")
+        # A mistyped variable would otherwise be added to the plant, and the change would do nothing.
+        if len(above) == 2 and above[0] in ("mv", "cv", "dv") and above[1] not in tables.get(above[0], {}):
+            remedy = suggestion(above[1], tables.get(above[0], {}))
+            problems.append(Problem(f"plant_changes: {name}", f"names no {above[0].upper()} of the plant", remedy))
+            continue
+        node: Any = tables
+        for step in above:
+            node = node.setdefault(step, {}) if isinstance(node, dict) else None
+        if isinstance(node, dict):
+            node[key] = value
+        else:
+            problems.append(Problem(f"plant_changes: {name}", "lies inside a value", "give that value as a whole"))
+    if problems:
+        raise ConfigError(problems)
+    return tables
+
+
+def missing_variables(plant: PlantFile, config: Config) -> Iterator[Problem]:
+    """Controller and plant are joined by their variables' names."""
+    readable = {**plant.inputs, **plant.cv}
+    for name in config.mv:
+        if name not in plant.mv:
+            yield Problem("plant", f"has no MV for the controller's mv.{name}", suggestion(name, plant.mv))
+    for kind, variables in (("cv", config.cv), ("dv", config.dv)):
+        for name, variable in variables.items():
+            if variable.measured and name not in readable:
+                yield Problem("plant", f"has no reading for the controller's {kind}.{name}", suggestion(name, readable))
+
+
+def tag_of(plant: PlantFile, name: str) -> str:
+    """A disturbance's own name stands for the tag that sets it."""
+    return f"{name}.Value" if name in plant.dv else name
+
+
+def try_write(dcs: Dcs, name: str, value: object) -> Iterator[Problem]:
+    """Make an event's write, and say why if it is refused."""
+    try:
+        dcs.write(tag_of(dcs.plant, name), value)
+    except TagError as error:
+        if error.refusal in (Refusal.UNKNOWN, Refusal.READ_ONLY):
+            known = [*dcs.plant.dv, *(tag.name for tag in dcs.tags.values() if tag.put)]
+            yield Problem(name, "is no disturbance or writable tag of the plant", suggestion(name, known))
+            return
+        tag = dcs.tags[tag_of(dcs.plant, name)]
+        if error.refusal is Refusal.OUT_OF_RANGE:
+            remedy = f"give a number from {tag.accepts[0]:g} to {tag.accepts[1]:g}"
+        else:
+            remedy = (
+                f"give {({bool: 'true or false', int: 'a whole number'}).get(tag.kind, 'a number')}, without quotes"
+            )
+        yield Problem(name, f"is {shown(value)}", remedy)
