@@ -29,9 +29,13 @@ def init(
         with target.open("xb") as file:
             file.write((source / name).read_bytes())
         print(f"Wrote {target}")
-    print("\nNext, each in a terminal of its own:")
+    controller = _quoted(folder / "controller.toml")
+    if scenarios := [name for name in names if name.parts[0] == "scenarios" and name.suffix == ".toml"]:
+        print("\nTry it offline:")
+        print(f"  steadyhand simulate {controller} {_quoted(folder / scenarios[0])} --plot trends.png")
+    print("\nRun it live, each in a terminal of its own:")
     print(f"  steadyhand-plant {_quoted(folder / 'plant.toml')}")
-    print(f"  steadyhand run {_quoted(folder / 'controller.toml')}")
+    print(f"  steadyhand run {controller}")
 
 
 def _refuse_to_overwrite(targets: list[Path]) -> None:

@@ -1,0 +1,85 @@
+"""`steadyhand simulate`: the closed loop in one process, as fast as it goes."""
+
+import json
+import os
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from steadyhand.cli.failure import Failure
+from steadyhand.config.errors import ConfigError, Problem
+from steadyhand.studies.plots import SUFFIXES
+
+
+def simulate(
+    config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The controller file.")],
+    scenario: Annotated[Path, typer.Argument(metavar="SCENARIO", help="The scenario file: plant, length and events.")],
+    # An option takes one value, so the further files of `--compare A B` arrive as arguments.
+    further: Annotated[list[Path] | None, typer.Argument(metavar="", hidden=True)] = None,
+    csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write every cycle to this CSV file.")] = None,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the trends: .png, .svg or .pdf.")] = None,
+    compare: Annotated[
+        list[Path] | None, typer.Option(metavar="OTHER..", help="Run these controller files on the same plant too.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object, keyed by dotted names.")] = False,
+) -> None:
+    """Try a controller on a simulated plant, offline."""
+    from steadyhand.cli import simulate_view as view
+    from steadyhand.studies.simulate import comparison, trends
+
+    if further and not compare:
+        raise ConfigError(Problem(str(further[0]), "is one file too many", "put --compare before further controllers"))
+    files = [config, *(compare or ()), *(further or ())]
+    _check_outputs(csv, plot, [*files, scenario])
+    configs, checked = comparison.load_all(files, scenario)
+    runs = view.run_all(configs, checked)
+    saved = []
+    # The files come first: a reader that closes standard output early must not cost the user a long run.
+    if csv:
+        comparison.write_rows(runs, csv, labelled=len(files) > 1)
+        saved.append(csv)
+    if plot:
+        trends.draw(runs, plot)
+        saved.append(plot)
+    if as_json:
+        print(json.dumps(comparison.figures(runs, listed=len(files) > 1), allow_nan=False))
+    else:
+        view.print_figures(runs)
+    for path in saved:
+        print(f"Wrote {path}", file=sys.stderr)
+    if failures := [f"{label}: {run.failure}" for label, run in runs.items() if run.failure]:
+        raise Failure("\n".join([*failures, "The results cover the run up to there."]))
+
+
+def _check_outputs(csv: Path | None, plot: Path | None, inputs: list[Path]) -> None:
+    """Find out now, not after a long run."""
+    problems = []
+    if plot and plot.suffix.lower() not in SUFFIXES:
+        problems.append(Problem(f"--plot {plot}", "has no known format", f"end it in one of {', '.join(SUFFIXES)}"))
+    taken = {os.path.realpath(path) for path in inputs}
+    for option, path in (("--csv", csv), ("--plot", plot)):
+        if path is None:
+            continue
+        if os.path.realpath(path) in taken or path.suffix.lower() == ".toml":
+            problems.append(Problem(f"{option} {path}", "could overwrite another file of this run", "rename it"))
+        elif cause := _unwritable(path):
+            remedy = "name a file in a folder that exists, and close any program that has it open"
+            problems.append(Problem(f"{option} {path}", f"cannot be written ({cause})", remedy))
+        taken.add(os.path.realpath(path))
+    if problems:
+        raise ConfigError(problems)
+
+
+def _unwritable(path: Path) -> str | None:
+    """Why not. An existing file is left as it is."""
+    existed = os.path.lexists(path)
+    try:
+        if not path.is_fifo():  # its reader would take the trial for an empty file
+            path.open("ab").close()
+    except OSError as error:
+        return error.strerror
+    if not existed:
+        path.unlink()
+    return None
