@@ -3,18 +3,24 @@
 from collections.abc import Sequence
 from typing import Protocol
 
+from plant_sim.plants.column import Column
 from plant_sim.plants.cstr_level import CstrLevel
 from plant_sim.plants.equations import Equations, NonlinearProcess
 from plant_sim.plants.fcc import Fcc
 from plant_sim.plants.four_tank import FourTank
 from plant_sim.plants.own_class import load_class
+from plant_sim.plants.reactor import Reactor
 from plant_sim.plants.two_cstr import TwoCstr
+from plant_sim.plants.van_de_vusse import VanDeVusse
 from plant_sim.schema import Model, PlantFile
 
 EQUATIONS: dict[str, type[Equations]] = {
     "cstr_level": CstrLevel,
     "fcc": Fcc,
     "four_tank": FourTank,
+    "reactor": Reactor,
+    "van_de_vusse": VanDeVusse,
+    "column": Column,
     "two_cstr": TwoCstr,
 }
 
