@@ -29,7 +29,11 @@ def test_the_next_commands_name_the_copy_even_with_spaces_in_its_path(capsys):
     folder = Path("my site", "unit 1")
     init("wood-berry", folder)
     commands = [shlex.split(line) for line in capsys.readouterr().out.splitlines() if line.startswith("  ")]
-    assert commands == [
+    offline, *live = commands
+    assert offline[:3] == ["steadyhand", "simulate", str(folder / "controller.toml")]
+    assert Path(offline[3]).parent == folder / "scenarios"
+    assert Path(offline[3]).is_file()
+    assert live == [
         ["steadyhand-plant", str(folder / "plant.toml")],
         ["steadyhand", "run", str(folder / "controller.toml")],
     ]

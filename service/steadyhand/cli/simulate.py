@@ -17,7 +17,7 @@ def simulate(
     config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The controller file.")],
     scenario: Annotated[Path, typer.Argument(metavar="SCENARIO", help="The scenario file: plant, length and events.")],
     # An option takes one value, so the further files of `--compare A B` arrive as arguments.
-    further: Annotated[list[Path] | None, typer.Argument(metavar="", hidden=True)] = None,
+    further: Annotated[list[Path] | None, typer.Argument(metavar="OTHER", hidden=True)] = None,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write every cycle to this CSV file.")] = None,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the trends: .png, .svg or .pdf.")] = None,
     compare: Annotated[

@@ -74,6 +74,8 @@ def _headline(run: Run, figures: Mapping[str, Any]) -> Iterator[str]:
     yield f"cost {figures.get('status.total_cost', 0):.6g}"
     if (shed := figures.get("status.shed_at")) is not None:
         yield f"SHED at {shed:g} {unit}: {figures['status.shed_reason']}"
+    elif len(run.time):
+        yield f"at the end: {run['status.reason'][-1]}"
 
 
 def _number(value: float | None) -> str:
