@@ -32,7 +32,7 @@ class TwoCstr(Equations):
 
     cooling: Literal["inlet", "jacket"] = "inlet"
     heat_transfer: float = Field(0.35, ge=1e-6)
-    coolant_flows: Annotated[list[Annotated[float, Field(ge=1e-6)]], Field(min_length=2, max_length=2)] = [0.35, 0.8]
+    coolant_flows: list[Annotated[float, Field(ge=1e-6)]] = Field([0.35, 0.8], min_length=2, max_length=2)
 
     def _conductances(self) -> Vector:
         """Duty per kelvin between each reactor and its Tci."""
