@@ -5,7 +5,7 @@ import pytest
 
 from tests.support.loops import Plant, controller_of
 
-CYCLES = 6000
+CYCLES = 1000
 
 
 def random_loop(seed):

@@ -6,19 +6,21 @@ from tests.support.loops import Plant, controller_of, lag, run, single, trend
 
 
 def static(gains, mv, cv, **rest):
-    """A controller for these steady gains, and its plant."""
+    """A controller for these steady gains, and its model."""
     transfer = {
-        y: {u: lag(float(g), 4) for u, g in zip(mv, row, strict=True)} for y, row in zip(cv, gains, strict=True)
+        y: {u: lag(float(g), 4) for u, g in zip(mv, row, strict=True) if g} for y, row in zip(cv, gains, strict=True)
     }
-    return controller_of(transfer, mv=mv, cv=cv, **rest), Plant(transfer)
+    return controller_of(transfer, mv=mv, cv=cv, **rest), transfer
 
 
 def first_tags(*args, **rest):
-    return run(*static(*args, **rest), 1)[0].tags
+    controller, _ = static(*args, **rest)
+    return controller.step(dict.fromkeys([*controller.config.mv, *controller.config.cv], 0.0)).tags
 
 
 def test_the_better_rank_is_kept_and_the_reason_names_both():
-    controller, plant = static([[1], [1]], {"u": {}}, {"y1": {"low": 6.0, "low_rank": 2}, "y2": {"high": 4.0}})
+    controller, transfer = static([[1], [1]], {"u": {}}, {"y1": {"low": 6.0, "low_rank": 2}, "y2": {"high": 4.0}})
+    plant = Plant(transfer)
     last = run(controller, plant, 150)[-1]
     assert last.writes["u"] == pytest.approx(4.0, abs=1e-5)
     assert (last.tags["cv.y1.status"], last.tags["cv.y2.status"]) == ("given_up", "at_high")
@@ -78,7 +80,8 @@ def test_a_cost_without_a_limit_is_named_and_moves_nothing():
 
 def test_a_tie_in_cost_does_not_hop_between_corners_under_noise():
     same = {"cost": 1.0, "low": 0.0, "high": 10.0}
-    controller, plant = static([[1, 1]], {"u": same, "v": same}, {"y": {"low": 8.0}})
+    controller, transfer = static([[1, 1]], {"u": same, "v": same}, {"y": {"low": 8.0}})
+    plant = Plant(transfer)
     run(controller, plant, 60)
     noise = np.random.default_rng(0).normal(0, 0.05, 100)
     results = [run(controller, plant, 1, y=plant.read()["y"] + n)[0] for n in noise]

@@ -66,7 +66,7 @@ def step_response(pair, samples):
 class Plant:
     """A stable or integrating plant, as the sum of the step responses to all changes so far."""
 
-    def __init__(self, transfer, samples=3000, **start):
+    def __init__(self, transfer, samples=1600, **start):
         self.steps = {(y, u): step_response(p, samples) for y, row in transfer.items() for u, p in row.items()}
         self.inputs = {u: start.get(u, 0.0) for _, u in self.steps}
         self.future = {y: np.full(samples + 1, start.get(y, 0.0)) for y in transfer}

@@ -195,8 +195,6 @@ class Controller:
                 if watch.returning == watch.return_length:
                     watch.entry = float(estimator.estimate[i])
                 settings = settings.eased(i, watch.entry, watch.left)
-        # Optimising blind to a limit would push the plant through it.
-        blind = any(w.status == "dropped" and settings.constrains(i) for i, w in enumerate(watches))
         steps = [max(loop.resolution, mv.min_move) for loop, mv in zip(loops, self._config.mv.values(), strict=True)]
         return Request(
             settings,
@@ -208,9 +206,14 @@ class Controller:
             np.array([[loop.cannot_fall for loop in loops], [loop.cannot_rise for loop in loops]]),
             np.maximum(steps / scale, 1e-6),
             np.array([watch.status in ("ok", "predicted") for watch in watches]),
-            optimise=not blind,
+            optimise=not self._blind(),
             reserves=(self._reserve_left > 0) & (settings.reserve > 0),
         )
+
+    def _blind(self) -> bool:
+        """Whether a CV that bounds the optimum is dropped: optimising without it would push the plant through it."""
+        watches = enumerate(self._screen.cvs.values())
+        return any(watch.status == "dropped" and self._settings.constrains(i) for i, watch in watches)
 
     def _writes(self, answer: Answer) -> dict[str, float]:
         if self._supervisor.state is not State.ON or answer.plan is None:
@@ -245,13 +248,15 @@ class Controller:
             yield f"Control was shed because {supervisor.shed_reason}; an operator must switch it on again"
             return
         if supervisor.state is State.WAITING:
-            yield f"Not in control yet: {supervisor.obstacle()}"
+            yield f"Not in control yet ({supervisor.obstacle()})"
             return
         if supervisor.state is not State.ON:
             yield "Control is off" if supervisor.state is State.OFF else "Advising only, and writing nothing"
         elif answer.stage is Stage.IDLE:
             yield "No MV can be moved"
         yield from explain.decisions(config, answer)
+        if answer.plan and self._settings.priced and self._blind():
+            yield "Not optimising while a CV with a limit or setpoint is dropped"
         if supervisor.connected:
             yield from explain.faults(config, self._screen)
         elif not answer.trouble:

@@ -87,8 +87,8 @@ class Loop:
 
     def write(self, move: float, mv: Mv) -> float | None:
         """The value to write for this move, in engineering units, or None if there is nothing to write."""
-        wanted = self._guarded(self.value + self.owed + move, mv)
-        self.owed = 0.0
+        due, self.owed = self.owed + move, 0.0
+        wanted = self._guarded(self.value + due, mv)
         if wanted is None:
             return None
         step = wanted - self.value
@@ -98,7 +98,7 @@ class Loop:
             return None
         if self.resolution:
             whole = math.trunc(step / self.resolution * (1 + 1e-9))
-            self.owed = step - whole * self.resolution
+            self.owed = min(max(due - whole * self.resolution, -self.resolution), self.resolution)
             wanted = self._guarded(self.value + whole * self.resolution, mv)
         self.written = math.nan if wanted is None else wanted
         return wanted

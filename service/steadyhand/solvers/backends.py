@@ -34,6 +34,7 @@ _TIGHT: dict[str, dict[str, Any]] = {
     "scs": {"eps_abs": 1e-9, "eps_rel": 1e-9},
 }
 DENSE_VARIABLES = 4_000
+_OUT_OF_ITERATIONS = -4
 
 
 @contextmanager
@@ -80,15 +81,16 @@ class WarmActiveSet:
                 if model.setup(qp.hessian, qp.gradient, rows, qp.high, qp.low)[0] < 0:
                     raise SolverError("it could not be set up")
                 self._model = model
-            # A fixed move is an equality to DAQP until the working set is stated again.
             sense = None if guess is None else ((guess != 0) + 2 * (guess < 0)).astype(np.intc)
             model, self._model = self._model, None
             if model.update(f=qp.gradient, bupper=qp.high, blower=qp.low, sense=sense) < 0:
                 raise SolverError("it refused the limits")
             answer = model.solve()
-            if np.isfinite(answer[0]).all():
+            if answer[2] == _OUT_OF_ITERATIONS:
                 self._model = model
-            return _from_daqp(qp, answer)
+            solution = _from_daqp(qp, answer)
+            self._model = model  # after any other failure its workspace is not trusted
+            return solution
 
 
 def interior_point(qp: Qp) -> Solution:

@@ -73,6 +73,7 @@ class Folding:
         self.restart(None)
         solution = solver.solve(qp, guess)
         self.forces = solution.forces
+        # A fixed move stays an equality to DAQP until the working set is stated again.
         self._last = None if (qp.low == qp.high).any() else solver
         return solution.x
 
