@@ -77,6 +77,7 @@ def test_divergence_exits_1_and_still_writes_its_files(command, save):
         (["--csv", "run.png", "--plot", "run.png"], "could overwrite"),
         (["--plot", "run.doc"], "no known format"),
         (["--compare", "./base.toml"], "twice"),
+        (["--compare", "step.toml"], "step.toml: the file is a scenario"),
         (["base.toml"], "put --compare before"),
     ],
 )

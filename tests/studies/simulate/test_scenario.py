@@ -25,6 +25,7 @@ def event(**keys):
         ({"plant_changes": {"cv.yy.noise": 1.0}}, "cv.yy.noise names no CV of the plant; did you mean y"),
         ({"plant_changes": {"cv.y.nois": 1.0}}, "plant_changes: cv.y.nois.*did you mean noise"),
         ({"plant_changes": {"scan_time.x": 1.0}}, "lies inside a value"),
+        ({"plant_changes": {"cv": 3, "cv.y.noise": 1.0}}, "lies inside a value"),
         ({"event": {"at": 1}}, "in two brackets"),
         ({"event": [{"noise": True}]}, r"event\[1\].at is missing"),
         ({"event": [{"at": 1, "noise": True}] * 10_001}, "at most 10,000 events"),

@@ -36,11 +36,14 @@ def load_all(files: Sequence[Path], scenario_file: Path) -> tuple[dict[str, Conf
 
 def _designed(path: Path) -> Config:
     """Some faults show only in the set-up, and those must not be blamed on an event."""
-    config = load_config(path)
     try:
+        config = load_config(path)
         Controller(config).close()
     except ConfigError as error:
-        raise ConfigError(error.problems, str(path)) from None
+        if {"duration", "mv"} <= {problem.place for problem in error.problems}:
+            problem = Problem("the file", "is a scenario", "name the controller file first, and the scenario second")
+            raise ConfigError(problem, str(path)) from None
+        raise ConfigError(error.problems, error.source or str(path)) from None
     return config
 
 

@@ -56,8 +56,9 @@ def _overlaid(tables: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, A
     for name, value in sorted(changes.items(), key=lambda change: change[0].count(".")):
         *above, key = name.split(".")
         # A mistyped variable would otherwise be added to the plant, and the change would do nothing.
-        if len(above) == 2 and above[0] in ("mv", "cv", "dv") and above[1] not in tables.get(above[0], {}):
-            remedy = suggestion(above[1], tables.get(above[0], {}))
+        known = tables.get(above[0], {}) if len(above) == 2 and above[0] in ("mv", "cv", "dv") else None
+        if isinstance(known, dict) and above[1] not in known:
+            remedy = suggestion(above[1], known)
             problems.append(Problem(f"plant_changes: {name}", f"names no {above[0].upper()} of the plant", remedy))
             continue
         node: Any = tables
