@@ -143,8 +143,7 @@ def two_mvs(**u):
 def test_the_others_take_over_at_once_and_meet_the_operators_moves(how):
     controller, plant = two_mvs()
     controller.set("mv.u.enabled", how != "off")
-    run(controller, plant, 1, **{"mv.u.remote": how != "local"})
-    plant.advance({"u": -1.0})
+    plant.advance({**controller.step({**plant.read(), "mv.u.remote": how != "local"}).writes, "u": -1.0})
     results = run(controller, plant, 3, **{"mv.u.remote": how != "local"})
     assert not written(results, "u").size
     assert (results[1].tags["mv.u.status"], results[1].tags["mv.v.target"]) == (how, pytest.approx(3.0))

@@ -12,19 +12,19 @@ from steadyhand.control.exchange import Answer, Plan, Stage
 class LastResort:
     good: Answer | None = None
     """The last answer whose first move was written."""
-    situation: tuple[object, ...] = ()
+    situation: str = ""
     """The statuses that it was made for."""
     age: int = 0
     failures: int = 0
     holds: int = 0
 
-    def succeeded(self, answer: Answer, situation: tuple[object, ...]) -> None:
+    def succeeded(self, answer: Answer, situation: str) -> None:
         self.good, self.situation, self.age, self.failures, self.holds = answer, situation, 0, 0, 0
 
     def void(self) -> None:
         self.good = None
 
-    def failed(self, failure: Answer, situation: tuple[object, ...], elapsed: int, lasts: Fallback) -> Answer:
+    def failed(self, failure: Answer, situation: str, elapsed: int, lasts: Fallback) -> Answer:
         """The rest of the last good plan while that is valid, then no move, and then a shed."""
         self.age, self.failures = self.age + elapsed, self.failures + 1
         good = self.good

@@ -20,6 +20,11 @@ class State(StrEnum):
         """As `status.state`."""
         return self.value if self in (State.ADVISE, State.ON) else "off"
 
+    @property
+    def mode(self) -> str:
+        """The `mode` that goes with it."""
+        return "on" if self is State.WAITING else self.shown
+
 
 class Event(StrEnum):
     ASK_OFF = "`mode` is set to `off`"

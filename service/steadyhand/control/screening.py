@@ -141,6 +141,11 @@ class Screen:
             watch.status = "predicted"
         return False
 
+    def situation(self) -> str:
+        """Changes whenever a variable's status does."""
+        loops = [(loop.status, loop.fault, loop.cannot_fall, loop.cannot_rise) for loop in self.loops.values()]
+        return repr([loops, [watch.status for watch in self.cvs.values()], [s.fault for s in self.dvs.values()]])
+
     def lost(self, config: Config) -> str:
         """The first critical variable that is lost and how, or nothing."""
         for name, loop in self.loops.items():
