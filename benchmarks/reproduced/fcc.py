@@ -78,7 +78,8 @@ every row.
 
 The published offsets do not reproduce, by design: the Kalman filter has an integrating disturbance for each reading,
 which takes up what the linear model misses. LQG is `regulator.kind = "lqr"` with the same filter, and stays within
-{gap("LQG"):.2f} K of the MPC. A cap on the air slows the heating, but the setpoints are still reached, since they need
+{gap("LQG"):.2f} K of the MPC, whose curves it hides below.
+A cap on the air slows the heating, but the setpoints are still reached, since they need
 only {run(MPC).true("Fa")[-1]:.0f} kg/min at rest.
 
 ![MPC, LQG and two caps on the air flow](pictures/fcc-limits.png)
