@@ -16,6 +16,8 @@ class Column(Equations):
 
     inputs = ("reflux", "boilup", "feed", "feed_fraction")
     outputs = tuple(f"x{stage}" for stage in range(1, STAGES + 1))
+    states = outputs
+    stiff = True
 
     volatility: float = Field(2.993, ge=1)
     feed_stage: int = Field(4, ge=2, le=STAGES - 1)

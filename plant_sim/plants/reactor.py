@@ -14,6 +14,7 @@ class Reactor(Equations):
 
     inputs = ("flow", "feed", "activity")
     outputs = ("x1", "x2")
+    states = outputs
 
     def steady_state(self, u: Vector) -> Vector:
         flow, feed, activity = (max(value, 0.0) for value in u)

@@ -15,6 +15,7 @@ class VanDeVusse(Equations):
 
     inputs = ("flow", "feed")
     outputs = ("x1", "x2")
+    states = outputs
 
     k1: float = Field(50.0, gt=0)
     k2: float = Field(100.0, gt=0)
