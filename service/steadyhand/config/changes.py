@@ -11,6 +11,7 @@ from steadyhand.config.model_rules import model_problems
 from steadyhand.config.names import WHOLE_TABLE, Name, lookup
 from steadyhand.config.rules import tuning_problems, variable_problems
 from steadyhand.config.schema import Config
+from steadyhand.config.step_files import pairs_with_files
 from steadyhand.config.validation import Findings, Keys, plain
 
 
@@ -35,6 +36,11 @@ def apply_changes(config: Config, changes: Mapping[str, object]) -> Config:
             node[key] = value
         else:
             findings.refuse(name, Problem(name, "lies in a table that this batch replaces", "keep one of the two"))
+    # A running controller reads no files, least of all those that a client names.
+    for name, pair in pairs_with_files(tree.get("model")):
+        del pair["steps"]
+        remedy = "give the list of numbers, or name the file in the controller file"
+        findings.refuse(name, Problem(name, "cannot be read from a file while the controller runs", remedy))
     new: Config = _changed(config, tree, (), findings)
     findings.add_cross_checks(_cross_checks(config, new, tree))
     if findings.problems:

@@ -8,6 +8,7 @@ from steadyhand.config.errors import ConfigError, Problem
 from steadyhand.config.fields import Section
 from steadyhand.config.rules import all_problems
 from steadyhand.config.schema import Config
+from steadyhand.config.step_files import include_steps
 from steadyhand.config.text import read_toml, resolve_path
 from steadyhand.config.validation import Findings, plain
 from steadyhand.config.variables import Limited
@@ -38,7 +39,9 @@ def parse_config(
 
     findings = Findings()
     _resolve_paths(Config, data, "", folder or Path(), findings)
-    _include_model(data, folder is not None, findings)
+    model_folder = _include_model(data, folder is not None, findings)
+    time_unit = data.get("time_unit", Config.model_fields["time_unit"].default)
+    include_steps(data, model_folder or folder or Path(), time_unit, findings)
     config = findings.validate(Config, data)
     config = config.model_copy(update={"mv": _with_entry_limits(config.mv), "cv": _with_entry_limits(config.cv)})
     findings.add_cross_checks(all_problems(config, need_model=need_model))
@@ -66,22 +69,23 @@ def _resolve_paths(section: type[Section], table: Any, prefix: str, folder: Path
                     _resolve_paths(inner, keys, f"{name}.{entry}.", folder, findings)
 
 
-def _include_model(data: dict[str, Any], from_file: bool, findings: Findings) -> None:
+def _include_model(data: dict[str, Any], from_file: bool, findings: Findings) -> Path | None:
+    """Put the tables of `model.file` into `data`, and give its folder if it was read."""
     model = data.get("model")
     if not isinstance(model, dict) or not isinstance(path := model.get("file"), str):
-        return
+        return None
     if model.get("transfer") or model.get("state_space"):
         # A dumped Config has both: the tables, and the name of the file that they came from.
         if from_file:
             problem = Problem("model.file", "is given beside [model] tables", "keep the model in one of the two files")
             findings.refuse("model.file", problem)
-        return
+        return None
     try:
         tables = read_toml(path)
     except ConfigError as error:
         problems = (Problem("model.file", f"({path}): {p.place} {p.cause}", p.remedy) for p in error.problems)
         findings.refuse("model.file", *problems)
-        return
+        return None
     if isinstance(tables.get("model"), dict):
         beside, tables = [key for key in tables if key != "model"], tables["model"]
         if beside:
@@ -90,6 +94,7 @@ def _include_model(data: dict[str, Any], from_file: bool, findings: Findings) ->
     if tables.pop("file", None) is not None:
         findings.refuse("model.file", Problem("model.file", f"({path}) names a further file", "name that one directly"))
     model.update(tables)
+    return Path(path).parent
 
 
 def _with_entry_limits(variables: dict[str, V]) -> dict[str, V]:

@@ -7,6 +7,7 @@ from steadyhand.config import limits
 from steadyhand.config.errors import Problem, shown, suggestion
 from steadyhand.config.model_forms import Matrix, Pair, StateSpace
 from steadyhand.config.schema import Config, OwnDisturbance
+from steadyhand.config.settling import settling_problems
 
 _SPACE = "model.state_space"
 _OWN = "estimator.disturbance"
@@ -89,6 +90,8 @@ def _pair_problems(at: str, pair: Pair, sample_time: float) -> Iterator[Problem]
         elif not 1 <= len(pair.steps or []) <= limits.MAX_STEPS:
             cause = f"has {_count(len(pair.steps or []), 'value')}"
             yield Problem(f"{at}.steps", cause, f"give one a sample until it has settled, {limits.MAX_STEPS:,} at most")
+        else:
+            yield from settling_problems(f"{at}.steps", pair.steps or [], pair.integrating)
 
 
 def _factor_problems(at: str, pair: Pair) -> Iterator[Problem]:

@@ -78,6 +78,8 @@ def _limits() -> Iterator[tuple[str, str]]:
     yield "Order of one pair", f"{limits.MAX_PAIR_ORDER}"
     yield "Dead time", f"{limits.MAX_DELAY_SAMPLES:,} samples"
     yield "Values in `steps`", f"{limits.MAX_STEPS:,}"
+    yield "A step-response file", f"{limits.MAX_STEP_FILE_BYTES:,} bytes"
+    yield "Any CSV file", f"{limits.MAX_CSV_BYTES:,} bytes, {limits.MAX_CSV_CELLS:,} cells"
     yield "Sample time", f"{limits.MIN_SAMPLE_SECONDS:g} s to {limits.MAX_SAMPLE_SECONDS:,.0f} s"
     yield "A number", f"±{limits.MAX_NUMBER:g}"
     yield "A whole number", f"{limits.MAX_WHOLE_NUMBER:,}"
