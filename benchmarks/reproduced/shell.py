@@ -73,8 +73,8 @@ seven outputs. The disturbances step at time zero, there is no noise, and y1, y2
 
 {table(header, [goal, *(_row(case) for case in BEST_U3)])}
 
-The limit on y7 is soft: the target keeps it, and the last column shows how far a transient passes it. The problem's goal
-for the closed-loop bandwidth has not been checked.
+The limit on y7 is soft: the target keeps it, and the last column shows how far a transient passes it.
+The problem's goal for the closed-loop bandwidth has not been checked.
 
 ![The five cases](pictures/shell.png)
 """
