@@ -27,8 +27,8 @@ ESTIMATORS = {
     "kalman, arx": {"estimator.kind": "kalman", "estimator.disturbance": "arx"},
     "velocity": {"estimator.kind": "velocity"},
 }
-_SHORT = {"horizon.prediction": 10, "horizon.control": 10}
-HORIZONS = {
+_SHORT: dict[str, object] = {"horizon.prediction": 10, "horizon.control": 10}
+HORIZONS: dict[str, dict[str, object]] = {
     "150 samples": {},
     "10 samples": _SHORT,
     "10 samples, terminal cost": {**_SHORT, "horizon.terminal": "infinite"},
@@ -157,7 +157,8 @@ An unmeasured 30 cm³/s enters tank 3 (`inflow.toml`).
 ### A short horizon fails, and the terminal cost repairs it
 
 h1's setpoint rises by 5 cm (`setpoint.toml`). Pump 1 raises h1 soonest, but only pump 2 can hold it there without
-raising h2. A horizon of 50 s sees just the quick effect, and drives pump 1 to its limit.
+raising h2. A horizon of 50 s sees just the quick effect, and drives pump 1 to its limit. With the terminal cost it
+acts so much like the long horizon that one curve hides the other.
 
 {table(["Prediction horizon", "Error at the end (cm)"], horizons)}
 
