@@ -53,6 +53,8 @@ def test_a_model_file_names_step_files_from_its_own_folder(tmp_path, edited):
         ("0.5,0\n1,1.5\n2,2\n", ["line 3 has the time 2 min"]),
         ("t [s],y\n0.5,2\n1,2\n", ["line 2 has the time 0.5 s, where 30 s is due"]),
         ("#N/A\n1.5\nlost\n2\n", ['line 1 has "#N/A"', 'line 3 has "lost"']),
+        ("y\nabout 1.5\n2\n2\n", ['line 2 has "about 1.5"']),
+        ('y\n""\n2\n2\n', ["line 2 has an empty cell"]),
         ("O,90\n0.5,92\n1,92\n", ['line 1 has "O"']),
         ("0.5,1\n1,\n", ["line 2 has an empty cell"]),
         ("t,y\n0.5,1\n1,1,5\n", ["line 3 has more than two columns"]),

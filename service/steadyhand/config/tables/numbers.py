@@ -8,6 +8,7 @@ from steadyhand.config.errors import ConfigError, Problem, shown
 from steadyhand.config.tables.reading import Column, Table
 from steadyhand.config.tables.spelling import GAPS, NUMBER, SIGN
 
+_SAMPLE_ROWS = 1_000
 _OTHER = {".": ",", ",": "."}
 _TO_PYTHON = {
     mark: str.maketrans({mark: ".", other: None, "−": "-", "–": "-"} | dict.fromkeys(GAPS))
@@ -33,8 +34,10 @@ class Numbers:
 def read_numbers(table: Table, column: Column) -> Numbers:
     """Raises a ConfigError if the column mixes decimal marks, or if nothing shows what 1,234 or 1.234 means."""
     mark = _decimal_mark(table, column)
-    is_number, to_python = NUMBER[mark].fullmatch, _TO_PYTHON[mark]
-    values = [float(cell.translate(to_python)) if is_number(cell) else math.nan for cell in column.cells]
+    # No cell holds a NUL, and one translation of the whole column is far quicker than one a cell.
+    plain = "\0".join(column.cells).translate(_TO_PYTHON[mark]).split("\0")
+    valid = map(NUMBER[mark].fullmatch, column.cells)
+    values = [float(cell) if is_number else math.nan for cell, is_number in zip(plain, valid, strict=True)]
     unread = [row for row, value in enumerate(values) if not math.isfinite(value)]
     for row in unread:
         values[row] = math.nan
@@ -60,7 +63,9 @@ def _decimal_mark(table: Table, column: Column) -> str:
     unclear = {mark: found[0] for mark, pattern in _EITHER.items() if (found := pattern.search(text))}
     if not unclear:
         return next(iter(marks), ".")
-    known = set(marks) or {mark for other in table.columns for mark in _shown_marks("\n".join(other.cells))}
+    known = set(marks) or {
+        mark for other in table.columns for mark in _shown_marks("\n".join(other.cells[:_SAMPLE_ROWS]))
+    }
     if len(known) == 1:
         (mark,) = known
         # Among small numbers, 1,234 is more likely a slip than a thousand.

@@ -26,6 +26,7 @@ _VALUE = re.compile(
 _COMMA_NUMBER = re.compile(
     rf"({SIGN}[0-9]+|{SIGN}[1-9][0-9]{{0,2}}(?:[. \u00a0\u202f][0-9]{{3}})+)(,[0-9]+(?:[eE][-+]?[0-9]+)?)?"
 )
+_DECIMALS = re.compile(r"[.,][0-9]+$")
 _UNIT = re.compile(r"|-|[\[(].*[\])]|units?|m?s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?", re.I)
 
 
@@ -72,13 +73,17 @@ def read_table(path: str | Path, limit_bytes: int = MAX_CSV_BYTES) -> Table:
 
 
 def _rows(text: str, separator: str, source: str) -> Iterator[Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    lines = io.StringIO(text).readlines()
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     line, count, width = 1, 0, 0
     try:
         for raw in reader:
             cells = [cell.strip().strip("\u200b\ufeff") for cell in raw]
             while cells and not cells[-1]:
                 cells.pop()
+            # In a single column, "" is how programs tell a missing value from an empty line.
+            if raw == [""] and width <= 1 and lines[line - 1].strip() == '""':
+                cells = [""]
             if cells:
                 count, width = count + 1, max(width, len(cells))
                 if count * width > MAX_CSV_CELLS:
@@ -121,7 +126,7 @@ def _separator(text: str, source: str) -> str:
 
 def _first_of_data(rows: list[Row]) -> int | None:
     def starts_with_value(index: int) -> bool:
-        first, *others = filter(None, rows[index][1])
+        first, *others = [cell for cell in rows[index][1] if cell] or ["-"]
         dash_for_no_unit = first == "-" and others and not has_number(index)
         return bool(_VALUE.match(first)) and not dash_for_no_unit
 
@@ -132,7 +137,8 @@ def _first_of_data(rows: list[Row]) -> int | None:
         # A title may start with a date, but then a header follows it.
         if has_number(index) or index + 1 == len(rows) or starts_with_value(index + 1):
             # A row of data whose first cell is spoilt is not to be dropped as a header.
-            spoilt = index and has_number(index - 1) and len(rows[index - 1][1]) == len(rows[index][1])
+            above = rows[index - 1][1] if index else []
+            spoilt = len(above) == len(rows[index][1]) and (has_number(index - 1) or _DECIMALS.search(above[0]))
             return index - 1 if spoilt else index
     return None
 
