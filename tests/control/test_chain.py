@@ -25,8 +25,8 @@ def test_a_move_limit_is_constrained_until_the_plant_is_near():
 def test_the_backup_solver_gives_the_same_move_and_releases_nothing(fault):
     keys = {"mv": SLOW, "cv": {"setpoint": 2.0, "high": 2.01, "limit_kind": "firm"}}
     expected = written(run(*single(**keys), 6), "u")
-    controller, plant = single(**keys)
     with broken_solvers(fault):
+        controller, plant = single(**keys)
         results = run(controller, plant, 3)
     results += run(controller, plant, 3)
     assert stages(results) == ["backup_solver", "constrained"]
@@ -34,8 +34,8 @@ def test_the_backup_solver_gives_the_same_move_and_releases_nothing(fault):
 
 
 def test_without_any_verified_answer_nothing_is_written():
-    controller, plant = single(mv=SLOW, cv={"setpoint": 2.0})
     with broken_solvers("nan", backup_too=True):
+        controller, plant = single(mv=SLOW, cv={"setpoint": 2.0})
         (result,) = run(controller, plant, 1)
     assert (result.stage, result.writes) == ("hold", {})
     assert run(controller, plant, 1)[0].stage == "constrained"

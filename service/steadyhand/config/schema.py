@@ -23,6 +23,9 @@ class Horizon(Section):
     blocks: list[int] | None = setting(
         None, "Instead of `control`: the samples for which each move is held.", unit="samples", rebuild=True
     )
+    points: int | None = setting(
+        None, "Weigh and limit the CVs at only this many samples, spread ever wider; default all.", rebuild=True, ge=2
+    )
     terminal: Literal["none", "infinite"] = setting(
         "none", "`infinite` adds the cost of all time after the horizon.", rebuild=True
     )

@@ -111,7 +111,7 @@ class Cv(Limited, Screened):
     inside_weight: float | None = setting(
         None, "With a deadband, the weight on the whole error; default `weight`/100.", rebuild=True, ge=0
     )
-    response_time: float = setting(0.0, "Time constant of the reference trajectory.", unit="{time}", ge=0)
+    response_time: float = setting(0.0, "Time constant of the reference trajectory.", unit="{time}", rebuild=True, ge=0)
     predict_cycles: int | None = setting(
         None, "How long it runs on its prediction while bad; default 10, or 500 if intermittent.", unit="cycles", ge=0
     )

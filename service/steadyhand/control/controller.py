@@ -249,14 +249,12 @@ class Controller:
         )
         tags = reporter.tags(self._config, settings, readings, screen, self._memory.estimator, answer, statuses)
         tags["status.state"], tags["status.stage"] = supervisor.state.shown, answer.stage.value
-        tags["status.reason"] = (
-            explain.sentence(self._reasons(answer, statuses)) or "Controlling, with no limit in the way"
-        )
+        tags["status.reason"] = explain.sentence(self._reasons(answer, tags)) or "Controlling, with no limit in the way"
         tags["status.cycle"], tags["status.connected"] = self._memory.cycle, supervisor.connected
         tags["status.cycle_seconds"], tags["status.overruns"] = 0.0, self._memory.samples + 1 - self._memory.cycle
         return StepResult(writes, tags)
 
-    def _reasons(self, answer: Answer, statuses: tuple[dict[str, str], dict[str, str]]) -> Iterator[str]:
+    def _reasons(self, answer: Answer, tags: dict[str, Any]) -> Iterator[str]:
         config, supervisor = self._config, self._memory.supervisor
         if supervisor.state is State.SHED:
             yield f"Control was shed because {supervisor.shed_reason}; an operator must switch it on again"
@@ -277,7 +275,7 @@ class Controller:
             yield supervisor.obstacle()
         if answer.plan:
             called = [name for name, left in zip(config.mv, self._memory.reserve_left.tolist(), strict=True) if left]
-            held_back = list(explain.constraints(*statuses, called))
+            held_back = list(explain.constraints(config, tags, called))
             yield from held_back
             if answer.stage is Stage.CONSTRAINED and not held_back:
                 yield "the plan is shaped by a limit or deadband ahead"

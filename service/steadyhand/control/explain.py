@@ -1,6 +1,7 @@
 """Says in plant words what a cycle did, most important thing first."""
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -56,7 +57,7 @@ def decisions(config: Config, answer: Answer) -> Iterator[str]:
 
 
 def _sacrifices(config: Config, target: Target) -> Iterator[str]:
-    if not target.conflicts and not target.ramps.any():
+    if not target.conflicts and not np.count_nonzero(target.ramps):
         return
     names, cvs = list(config.cv), list(config.cv.values())
     for i in np.flatnonzero(target.ramps):
@@ -91,13 +92,18 @@ def faults(config: Config, screen: Screen) -> Iterator[str]:
             yield f"{name} {sensor.fault} and is held at its last good value"
 
 
-def constraints(mv_status: dict[str, str], cv_status: dict[str, str], called: list[str]) -> Iterator[str]:
+def constraints(config: Config, tags: dict[str, Any], called: list[str]) -> Iterator[str]:
     """What holds the plan back."""
     for name in called:
         yield f"reserve {name} is in use to keep the limits"
-    for name, status in mv_status.items():
-        if status in _MV_WORDS:
+    for name in config.mv:
+        if (status := tags[f"mv.{name}.status"]) in _MV_WORDS:
             yield f"{name} {_MV_WORDS[status]}"
-    for name, status in cv_status.items():
-        if status in ("at_low", "at_high"):
-            yield f"{name} is at or beyond its {status[3:]} limit"
+    for name, cv in config.cv.items():
+        status, value = tags[f"cv.{name}.status"], tags[f"cv.{name}.estimate"]
+        limit = cv.low if status == "at_low" else cv.high if status == "at_high" else None
+        if limit is not None:
+            side, margin = (1, cv.high_margin) if status == "at_high" else (-1, cv.low_margin)
+            beyond = side * (value - limit) / cv.scale
+            where = "beyond" if beyond > 0.1 else "at" if beyond + margin / cv.scale > -0.1 else "heading for"
+            yield f"{name} is {where} {'the margin of ' if margin and beyond < 0 else ''}its {status[3:]} limit"

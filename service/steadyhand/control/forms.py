@@ -11,9 +11,8 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from steadyhand.control.design import Design
-from steadyhand.control.exchange import Request, Target
 from steadyhand.control.lq import lq_law
-from steadyhand.control.weights import Weights
+from steadyhand.control.task import Drive, Weights
 from steadyhand.models.dynamics import Rollout, compact
 from steadyhand.models.linear import Array, Matrix
 from steadyhand.solvers.problem import SolverError
@@ -21,7 +20,7 @@ from steadyhand.solvers.problem import SolverError
 
 @dataclass(slots=True)
 class Offsets:
-    """One cycle's data: with variables x, the CVs are `cv` + outputs·x and the MVs' changes `mv` + values·x."""
+    """One cycle's data: with variables x, the CVs are `cv` + course(x) and the MVs' changes `mv` + values·x."""
 
     cv: Array
     mv: Array | float = 0.0
@@ -30,14 +29,20 @@ class Offsets:
 
 
 class Form(Protocol):
-    """The QP for one set of weights and moving MVs. Rows of `outputs` run over samples, and within those over CVs."""
+    """The QP for one set of weights and moving MVs. Rows of `outputs` run over points, and within those over CVs."""
 
     outputs: Matrix
     values: Matrix
     hessian: Matrix
     equality: Matrix | None
 
-    def offsets(self, request: Request, target: Target) -> Offsets: ...
+    def offsets(self, drive: Drive) -> Offsets: ...
+
+    def course(self, x: Array) -> Array:
+        """As outputs·x, but for every sample."""
+
+    def pull(self, forces: Array) -> Array:
+        """forces·values, for forces of shape (moves, MVs)."""
 
     def unconstrained(self, gradient: Array, right: Array | None) -> Array: ...
 
@@ -50,10 +55,11 @@ class Condensing:
 
     def __init__(self, design: Design, terminal: bool) -> None:
         self.design, self.terminal, grid = design, terminal, design.grid
-        steps = design.dynamics.step_responses(grid.samples, slice(0, design.model.n_mv))
-        effect = np.zeros((grid.samples, steps.shape[1], len(grid.starts), steps.shape[2]))
+        self.steps = steps = design.dynamics.step_responses(grid.samples, slice(0, design.model.n_mv))
+        effect = np.zeros((len(grid.points), steps.shape[1], len(grid.starts), steps.shape[2]))
         for move, start in enumerate(grid.starts):
-            effect[start:, :, move] = steps[: grid.samples - start]
+            later = grid.points >= start
+            effect[later, :, move] = steps[grid.points[later] - start]
         self.effect = effect.reshape(-1, *effect.shape[2:])
 
     @cached_property
@@ -74,11 +80,12 @@ class Condensed:
 
     def __init__(self, shared: Condensing, weights: Weights) -> None:
         self._design = design = shared.design
+        self._steps, self._moving = shared.steps, weights.moving
         grid, moving = design.grid, weights.moving
         effect = shared.effect if len(moving) == design.model.n_mv else shared.effect[:, :, moving]
         self.outputs = np.ascontiguousarray(effect.reshape(len(effect), -1))
         self.values = np.kron(np.tri(len(grid.starts)), np.eye(len(moving)))
-        root = np.sqrt(np.tile(weights.cv, grid.samples))
+        root = np.sqrt(grid.spans * weights.cv).ravel()
         weighted = self.outputs[root > 0]
         weighted *= root[root > 0, None]
         left = grid.samples - grid.starts
@@ -99,13 +106,28 @@ class Condensed:
         if failed:
             raise SolverError("the weights are too far apart for the precision of the arithmetic")
 
-    def offsets(self, request: Request, target: Target) -> Offsets:
-        offsets = Offsets(self._design.free_response(request.state) + request.offset)
+    def offsets(self, drive: Drive) -> Offsets:
+        offsets = Offsets(self._design.free_response(drive.state) + drive.offset)
         if self._terminal:
             pull, carried = self._terminal
-            rest = self._design.resting_state(request.state, target.mv - request.mv, target.content)
-            offsets.gradient = pull @ (carried @ request.state - rest)
+            rest = self._design.resting_state(drive.state, drive.mv_change, drive.content)
+            offsets.gradient = pull @ (carried @ drive.state - rest)
         return offsets
+
+    def course(self, x: Array) -> Array:
+        grid = self._design.grid
+        if not grid.thinned:
+            return self.outputs @ x
+        moves = np.zeros((self._steps.shape[2], len(grid.starts)))
+        moves[self._moving] = x.reshape(len(grid.starts), -1).T
+        each = (self._steps.reshape(-1, len(moves)) @ moves).reshape(grid.samples, -1, len(grid.starts))
+        course = np.zeros(each.shape[:2])
+        for move, start in enumerate(grid.starts):
+            course[start:] += each[: grid.samples - start, :, move]
+        return course.ravel()
+
+    def pull(self, forces: Array) -> Array:
+        return forces[::-1].cumsum(axis=0)[::-1].ravel()
 
     def unconstrained(self, gradient: Array, right: Array | None) -> Array:
         return lapack.dpotrs(self._factor, -gradient)[0]
@@ -133,7 +155,7 @@ class Staging:
 
 class Stagewise:
     def __init__(self, shared: Staging, weights: Weights) -> None:
-        self._shared, self._moving = shared, weights.moving
+        self._shared = shared
         design = shared.design
         grid, dynamics, n = design.grid, design.dynamics, design.dynamics.n_steered
         each, count = sparse.eye_array(grid.samples, format="csr"), len(grid.starts) * len(weights.moving)
@@ -145,14 +167,15 @@ class Stagewise:
         carry = sparse.kron(sparse.eye_array(grid.samples, k=-1), shared.f, format="csr")
         entry = sparse.kron(each[:, grid.starts], dynamics.g[:n, weights.moving], format="csr")
         self.equality = sparse.hstack([-entry, sparse.eye_array(grid.samples * n) - carry], format="csc")
-        self.outputs = on_states(sparse.kron(each, shared.h, format="csr"))
+        self.outputs = on_states(sparse.kron(each[grid.points], shared.h, format="csr"))
+        self._course = on_states(sparse.kron(each, shared.h, format="csr")) if grid.thinned else self.outputs
         self.values = on_states(
             sparse.kron(each[grid.starts], sparse.eye_array(n, format="csr")[self._present], format="csr")
         )
         last = sparse.csr_array(lq_law(design, weights).cost_to_go) if shared.terminal else sparse.csr_array((n, n))
         own = np.concatenate([np.tile(weights.move, len(grid.starts)), np.zeros((grid.samples - 1) * n)])
         half = (
-            self.outputs.T @ sparse.diags_array(np.tile(weights.cv, grid.samples)) @ self.outputs
+            self.outputs.T @ sparse.diags_array((grid.spans * weights.cv).ravel()) @ self.outputs
             + self.values.T @ sparse.diags_array(np.outer(grid.holds, weights.target).ravel()) @ self.values
             + sparse.block_diag([sparse.diags_array(own), last])
         )
@@ -163,14 +186,20 @@ class Stagewise:
         except RuntimeError as error:
             raise SolverError("the model's unstable mode outgrows the arithmetic over this horizon") from error
 
-    def offsets(self, request: Request, target: Target) -> Offsets:
-        shared, state = self._shared, request.state
-        rest = shared.design.resting_state(state, target.mv - request.mv, target.content)
+    def offsets(self, drive: Drive) -> Offsets:
+        shared, state = self._shared, drive.state
+        rest = shared.design.resting_state(state, drive.mv_change, drive.content)
         n = len(rest)
         forced = shared.forced(state[n:])
         right = np.vstack([shared.first @ state, forced[:-1, :n] + shared.f @ rest]) - rest
-        change = np.tile((rest - state[:n])[self._present], len(shared.design.grid.starts))
-        return Offsets(forced[:, n:] + (shared.h @ rest + request.offset), change, right=right.ravel())
+        change = (rest - state[:n])[self._present]
+        return Offsets(forced[:, n:] + (shared.h @ rest + drive.offset), change, right=right.ravel())
+
+    def course(self, x: Array) -> Array:
+        return self._course @ x
+
+    def pull(self, forces: Array) -> Array:
+        return forces.ravel() @ self.values
 
     def unconstrained(self, gradient: Array, right: Array | None) -> Array:
         assert right is not None

@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from steadyhand.config.schema import Config
+from steadyhand.models.linear import Array
 from steadyhand.models.sampled import SampledModel
 
 DEFAULT_MOVES = 10
@@ -20,6 +22,21 @@ class Grid:
     samples: int
     starts: NDArray[np.intp]
     """The sample of each move; the last is held to the end."""
+    points: NDArray[np.intp]
+    """The samples at which the CVs are weighed and limited, from 0 for k + 1."""
+
+    @property
+    def thinned(self) -> bool:
+        return len(self.points) < self.samples
+
+    @cached_property
+    def taken(self) -> NDArray[np.intp] | slice:
+        return self.points if self.thinned else slice(None)
+
+    @cached_property
+    def spans(self) -> Array:
+        """How many samples each point stands for, as a column."""
+        return np.diff(self.points, prepend=-1).astype(float)[:, None]
 
     @property
     def holds(self) -> NDArray[np.intp]:
@@ -27,6 +44,13 @@ class Grid:
 
 
 def lay_grid(config: Config, model: SampledModel, integrating: bool) -> Grid:
+    samples, starts = _samples_and_starts(config, model, integrating)
+    count = min(config.horizon.points or samples, samples)
+    index = np.arange(count)
+    return Grid(samples, starts, index + np.rint((samples - count) * (index / max(count - 1, 1)) ** 2).astype(np.intp))
+
+
+def _samples_and_starts(config: Config, model: SampledModel, integrating: bool) -> tuple[int, NDArray[np.intp]]:
     horizon = config.horizon
     starts = None
     if horizon.blocks:
@@ -37,15 +61,15 @@ def lay_grid(config: Config, model: SampledModel, integrating: bool) -> Grid:
     if model.growth > 1:
         # Held for long, an unstable plant would run away within the plan.
         turning = min(max(10 / math.log(model.growth), 30), 300)
-        samples = horizon.prediction or max(longest_delay + math.ceil(max(turning, min(model.settling, 300))), 0)
+        samples = horizon.prediction or longest_delay + math.ceil(max(turning, min(model.settling, 300)))
         if starts is None:
             starts = np.arange(max(1, samples - longest_delay + 1))
-        return Grid(max(samples, int(starts[-1]) + 1), starts)
+        return max(samples, int(starts[-1]) + 1), starts
     settling = math.ceil(min(max(model.settling + 60 * integrating, 20), LONGEST_DEFAULT))
     settling = max(settling, longest_delay + 10)
     if starts is None:
         starts = _spread(horizon.prediction // 2 if horizon.prediction else settling // 2)
-    return Grid(horizon.prediction or int(starts[-1]) + settling, starts)
+    return horizon.prediction or int(starts[-1]) + settling, starts
 
 
 def _spread(last: int) -> NDArray[np.intp]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from steadyhand.control.design import Design
 from steadyhand.control.exchange import Plan, Request, Target
-from steadyhand.control.weights import Weights
+from steadyhand.control.task import Weights
 from steadyhand.models.dynamics import compact
 from steadyhand.models.linear import Array, riccati
 from steadyhand.solvers.problem import SolverError

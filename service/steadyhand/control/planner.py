@@ -10,10 +10,11 @@ from steadyhand.config.errors import ConfigError, Problem
 from steadyhand.config.schema import Config
 from steadyhand.control.design import Design
 from steadyhand.control.exchange import Answer, Goal, Plan, Request, Stage, Target
-from steadyhand.control.regulator import Regulator, Task
+from steadyhand.control.regulator import Regulator
 from steadyhand.control.runaway import Runaway
 from steadyhand.control.settings import Settings
 from steadyhand.control.target import GIVEN_UP, Targeter
+from steadyhand.control.task import Task
 from steadyhand.models.linear import Mask
 from steadyhand.solvers import backends
 from steadyhand.solvers.problem import Backend, SolverError
@@ -68,13 +69,16 @@ class Planner:
     def _chain(self, request: Request, backend: Backend | None) -> Answer:
         settings = request.settings
         target, needed = self._target(request, backend or backends.active_set)
+        task = Task(request, target, needed | (request.reserves & request.free), np.zeros_like(target.cv_binds))
+        if not settings.strict:
+            return _answer(task, self._regulator.plan(task, backend), needed, ())
         given_up = target.missed[:2] > 0
         if target.ramps.any():  # a CV that ramps passes the limit ahead of it, wherever it stands now
             given_up |= np.array([target.ramps < 0, target.ramps > 0]) & np.isfinite(settings.cv.limits)
         exact = np.isfinite(settings.cv.limits) & request.used & (settings.firm | settings.hard)
         if (given_up & settings.hard).any():
             return Answer(Stage.SHED, target, lost=_goals(given_up & settings.hard))
-        task = Task(request, target, needed | (request.reserves & request.free), exact & ~given_up)
+        task.kept = exact & ~given_up
         plan = self._attempt(task, backend)
         if plan is None:
             spare = np.flatnonzero(request.free & (settings.reserve > 0) & ~task.called)
@@ -91,18 +95,15 @@ class Planner:
             plan = self._attempt(task, backend)
         if plan is None:
             raise SolverError("it contradicted itself about the limits")
-        released = _goals(exact & ~task.kept)
-        stage = Stage.CONSTRAINED if plan.constrained else Stage.UNCONSTRAINED
-        stage = Stage.RELEASED if released else Stage.RESERVE if task.called.any() else stage
-        return Answer(stage, target, plan, tuple(np.flatnonzero(needed).tolist()), released)
+        return _answer(task, plan, needed, _goals(exact & ~task.kept))
 
     def _target(self, request: Request, backend: Backend) -> tuple[Target, Mask]:
         """The target, and the reserve MVs that it needs."""
         nobody = np.zeros(len(request.mv), dtype=bool)
         target = self._targeter.solve(request, nobody, backend)
-        spare = request.free & (request.settings.reserve > 0)
-        if not spare.any() or not (target.missed[:2].any() or target.ramps.any()):
+        if not request.settings.reserved or not (target.missed[:2].any() or target.ramps.any()):
             return target, nobody
+        spare = request.free & (request.settings.reserve > 0)
         helped = self._targeter.solve(request, spare, backend)
         gained = max((target.missed - helped.missed)[:2].max(), (np.abs(target.ramps) - np.abs(helped.ramps)).max())
         if gained <= 1e-7:
@@ -129,6 +130,12 @@ class Planner:
             return self._regulator.shortfall(replace(task, kept=limits)) <= ROUNDING
 
         return _add_while(possible, kept, sorted(_goals(wanted), key=lambda goal: ranks[goal]))
+
+
+def _answer(task: Task, plan: Plan, needed: Mask, released: tuple[Goal, ...]) -> Answer:
+    stage = Stage.CONSTRAINED if plan.constrained else Stage.UNCONSTRAINED
+    stage = Stage.RELEASED if released else Stage.RESERVE if np.count_nonzero(task.called) else stage
+    return Answer(stage, task.target, plan, tuple(needed.nonzero()[0].tolist()), released)
 
 
 def _add_while(possible: Callable[[Mask], bool], kept: Mask, goals: list[Goal]) -> Mask:

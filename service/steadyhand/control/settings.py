@@ -11,6 +11,7 @@ from steadyhand.models.linear import Array, Mask
 
 SIDES = ("low", "high")
 OUTWARD = np.array([[-1.0], [1.0]])
+UNLIMITED = OUTWARD * np.inf
 
 
 def vector(values: Iterable[float | None], missing: float = np.nan) -> Array:
@@ -63,9 +64,12 @@ class Settings:
     deadband: Array
     limit_weight: Array
     limit_linear_weight: Array
-    approach: Array
-    """The share of the error that the reference trajectory leaves after one sample."""
     priced: bool
+    """Whether any variable has a cost; the next four, likewise, save each cycle a search."""
+    wishing: bool
+    reserved: bool
+    banded: bool
+    strict: bool
 
     @classmethod
     def of(cls, config: Config, integrating: Mask) -> "Settings":
@@ -90,8 +94,11 @@ class Settings:
             deadband=deadband,
             limit_weight=vector(v.limit_weight for v in cvs),
             limit_linear_weight=vector(v.limit_linear_weight for v in cvs),
-            approach=vector(np.exp(-config.sample_time / v.response_time) if v.response_time else 0 for v in cvs),
             priced=any(v.cost or v.quadratic_cost for v in (*mvs, *cvs)),
+            wishing=any(v.ideal is not None for v in mvs),
+            reserved=any(v.reserve for v in mvs),
+            strict=any(v.limit_kind != "soft" for v in cvs),
+            banded=any(v.deadband for v in cvs),
         )
 
     def constrains(self, i: int) -> bool:

@@ -43,7 +43,7 @@ def choose_forms(config: Config, model: SampledModel, grid: Grid) -> tuple[str, 
     if config.regulator.kind == "lqr":
         return ()
     moves = len(grid.starts) * model.n_mv
-    condensed = moves * (grid.samples * model.n_cv + 6 * moves)
+    condensed = moves * (len(grid.points) * model.n_cv + 6 * moves)
     couplings = sum(int(n) ** 2 for n in (model.c != 0).sum(axis=1) + (model.d != 0).sum(axis=1))
     stagewise = grid.samples * (2 * steered + model.a.nnz + model.b.nnz + couplings)
     explosive = grid.samples * math.log(model.growth) > math.log(MOST_GROWTH)
@@ -66,5 +66,7 @@ def choose_forms(config: Config, model: SampledModel, grid: Grid) -> tuple[str, 
 
 def _too_large(what: str, size: int, limit: int) -> ConfigError:
     cause = f"is too long for this model: {what} would be {size:,}, and the limit is {limit:,}"
-    remedy = "shorten it, plan fewer moves with horizon.blocks, or use a longer sample_time"
+    remedy = (
+        "shorten it, plan fewer moves with horizon.blocks, thin it with horizon.points, or use a longer sample_time"
+    )
     return ConfigError(Problem("horizon.prediction", cause, remedy))

@@ -12,7 +12,7 @@ import numpy as np
 
 from steadyhand.control.design import Design
 from steadyhand.control.exchange import Goal, Request, Target
-from steadyhand.control.settings import OUTWARD
+from steadyhand.control.settings import OUTWARD, UNLIMITED
 from steadyhand.models.linear import Array, Mask, column_space
 from steadyhand.solvers.problem import Backend
 from steadyhand.solvers.ranked import Ranked
@@ -86,7 +86,7 @@ class Targeter:
         constants = request.state[design.constants]
         resting = request.free & (settings.reserve > 0) & ~called
         reach = self._reach((request.free & ~resting).tobytes())
-        limits = np.where(request.used, settings.cv.limits - OUTWARD * settings.cv.margins, OUTWARD * np.inf)
+        limits = np.where(request.used, settings.cv.limits - OUTWARD * settings.cv.margins, UNLIMITED)
         setpoint = np.where(request.used, settings.setpoint, np.nan)
         ideal = np.where(
             request.free & (request.optimise | (settings.reserve > 0)), settings.ideal - request.mv, np.nan
@@ -112,7 +112,9 @@ class Targeter:
 
     def _directly(self, problem: _Problem, free: Mask) -> Array | None:
         """The least movement that meets every setpoint, if that breaks nothing and nothing else is wanted."""
-        if (problem.request.optimise and problem.request.settings.priced) or not np.isnan(problem.ideal).all():
+        if (problem.request.optimise and problem.request.settings.priced) or (
+            problem.request.settings.wishing and not np.isnan(problem.ideal).all()
+        ):
             return None
         aimed = ~np.isnan(problem.setpoint)
         rows, inverse = self._inverse(free.tobytes(), problem.balanced.tobytes(), aimed.tobytes())
@@ -130,11 +132,11 @@ class Targeter:
 def _bounds(request: Request, resting: Mask, size: int) -> Array:
     mv = request.settings.mv
     room = mv.limits - OUTWARD * mv.margins - request.mv
-    if resting.any():
+    if request.settings.reserved:
         room = np.where(resting, np.clip(request.settings.ideal, *mv.limits) - request.mv, room)
-    if request.blocked.any():
-        room = np.clip(room, *np.where(request.blocked, 0.0, OUTWARD * np.inf))
-    bounds = np.repeat(OUTWARD * np.inf, size, axis=1)
+    if np.count_nonzero(request.blocked):
+        room = np.clip(room, *np.where(request.blocked, 0.0, UNLIMITED))
+    bounds = UNLIMITED.repeat(size, axis=1)
     bounds[:, : len(request.mv)] = np.where(request.free, room, 0.0)
     return bounds
 
@@ -198,7 +200,7 @@ def _goals(problem: _Problem) -> tuple[np.ndarray, Array, Array, Array]:
 def _describe(problem: _Problem, t: Array, content: Array, prices: tuple[Array, Array] | None) -> Target:
     request, settings = problem.request, problem.request.settings
     mv, cv = request.mv + t[: len(request.mv)], problem.rest + problem.reach.gain @ t
-    missed = np.vstack([OUTWARD * (cv - settings.cv.limits), np.abs(cv - problem.setpoint)])
+    missed = np.concatenate([OUTWARD * (cv - settings.cv.limits), np.abs(cv - problem.setpoint)[None]])
     missed = np.where((missed > GIVEN_UP) & request.used, missed, 0.0)
     ramps = (problem.ramps + problem.reach.slope @ t) * problem.balanced
     mv_binds = (OUTWARD * (mv - settings.mv.limits) + settings.mv.margins > -TOUCHING) & request.free
@@ -214,7 +216,7 @@ def _describe(problem: _Problem, t: Array, content: Array, prices: tuple[Array, 
         np.maximum(OUTWARD * cv_forces, 0.0) * cv_binds,
         missed,
         np.where(np.abs(ramps) > TOUCHING, ramps, 0.0),
-        _conflicts(problem, t, missed, cv_binds) if missed.any() else {},
+        _conflicts(problem, t, missed, cv_binds) if np.count_nonzero(missed) else {},
         unbounded=prices is None,
     )
 

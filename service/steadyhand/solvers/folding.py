@@ -4,6 +4,8 @@ The rows that are violated are folded into the Hessian, DAQP solves for the hard
 follows. That is Newton's method on a convex piecewise quadratic, so it ends when the violated rows stay the same.
 """
 
+from contextlib import suppress
+
 import numpy as np
 
 from steadyhand.solvers.backends import WarmActiveSet
@@ -30,6 +32,12 @@ class Folding:
         self._updates = 0
         self._last: WarmActiveSet | None = None
         self.forces: Array | None = None
+
+    def prepare(self, hessian: Array, rows: Array) -> None:
+        """Factorise ahead of the first solve."""
+        bound = np.ones(len(hessian) + len(rows))
+        with suppress(SolverError):  # it fails again when it is needed, and the next method takes over
+            self._plain.solve(Qp(hessian, np.zeros(len(hessian)), rows, -bound, bound))
 
     def restart(self, forces: Array | None) -> None:
         """Start the next solve from these multipliers, which another method found."""

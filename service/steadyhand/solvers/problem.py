@@ -58,7 +58,8 @@ def verified(qp: Qp, solution: Solution) -> Solution:
     values = np.concatenate([x, qp.rows @ x])
     above, below = values - qp.high, qp.low - values
     miss = np.maximum(above, below).max()
-    curve, pushed = qp.hessian @ x, forces[:n] + forces[n:] @ qp.rows
+    pressed = slice(None) if sparse.issparse(qp.rows) else forces[n:].nonzero()[0]
+    curve, pushed = qp.hessian @ x, forces[:n] + forces[n:][pressed] @ qp.rows[pressed]
     size = max(1.0, np.abs(curve).max(), np.abs(qp.gradient).max())
     if qp.equality is not None:
         miss = max(miss, np.abs(qp.equality @ x - qp.right).max(initial=0.0))

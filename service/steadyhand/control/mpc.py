@@ -1,0 +1,185 @@
+"""The finite-horizon plan for one set of weights: the unconstrained law if it breaks nothing, and else the QP."""
+
+from functools import cached_property
+
+import numpy as np
+
+from steadyhand.control.design import Design
+from steadyhand.control.exchange import Plan
+from steadyhand.control.forms import Form, Former, Offsets
+from steadyhand.control.settings import OUTWARD, UNLIMITED
+from steadyhand.control.task import Drive, Task, Weights
+from steadyhand.models.linear import Array
+from steadyhand.solvers import backends
+from steadyhand.solvers.folding import ROUNDS, Folding
+from steadyhand.solvers.problem import Backend, Band, InfeasibleError, Qp, SoftQp, SolverError
+
+IMPATIENT_ITERATIONS = 40
+"""The active-set method's allowance where the stagewise form is there to take over."""
+MOST_TABULATED = 120
+"""Up to this many numbers in a `Drive`, the unconstrained law is kept as one matrix."""
+SLACK = 1e-9
+
+
+class Mpc:
+    """CVs count from their targets throughout. `dead` holds, for each CV, the samples that no move reaches."""
+
+    def __init__(self, design: Design, weights: Weights, formers: list[Former], dead: np.ndarray) -> None:
+        self._grid = grid = design.grid
+        self._weights, self._formers, self._form = weights, formers, formers[0](weights)
+        self._shape = (len(grid.starts), len(weights.moving))
+        self._count = self._shape[0] * self._shape[1]
+        self._unreachable = np.where(grid.points[:, None] >= dead, 0.0, np.inf)
+        self._decay = weights.approach ** (grid.points[:, None] + 1)
+        self._held = np.outer(grid.holds, weights.target)
+        self._folding = Folding(IMPATIENT_ITERATIONS if len(formers) > 1 else 100 + 4 * self._count)
+        self._last: Array | None = None
+        model = design.model
+        ends = np.cumsum([design.dynamics.size, model.n_cv, model.n_cv, model.n_mv, design.steady.modes.shape[1]])
+        self._table: Array | None = None
+        if ends[-1] <= MOST_TABULATED:
+            units = (Drive(*np.split(unit, ends[:-1])) for unit in np.eye(ends[-1]))
+            self._table = np.array([self._unconstrained(unit) for unit in units])
+
+    @cached_property
+    def _second_form(self) -> Form:
+        return self._formers[-1](self._weights) if len(self._formers) > 1 else self._form
+
+    def prepare(self) -> None:
+        """Do now what the first upset would otherwise wait for."""
+        if self._form.equality is None:
+            self._folding.prepare(self._form.hessian, self._form.values)
+        self._second_form  # noqa: B018 - built on first use
+
+    def plan(self, task: Task, room: Array, speed: Array, backend: Backend | None) -> Plan:
+        """`room` bounds the moving MVs' total change and `speed` each move; both have two rows."""
+        drive, last, self._last = Drive.of(task), self._last, None
+        found = self._unconstrained(drive) if self._table is None else np.concatenate(drive) @ self._table
+        moves, cvs = found[: self._count].reshape(self._shape), found[self._count :].reshape(self._grid.samples, -1)
+        constrained = not self._breaks_nothing(task, drive, moves, cvs, room, speed)
+        if constrained:
+            guess = cvs if last is None else np.concatenate([last[1:], last[-1:]]) - task.target.cv
+            moves, cvs = self._constrained(task, drive, room, speed, backend, guess)
+        planned = np.zeros((self._grid.starts[-1] + 1, len(task.request.mv)))
+        if planned.shape == moves.shape:
+            planned = moves
+        else:
+            planned[self._grid.starts[:, None], self._weights.moving] = moves
+        self._last = cvs + task.target.cv
+        return Plan(planned, self._last, constrained)
+
+    def shortfall(self, task: Task, room: Array, speed: Array) -> float:
+        problem = self._pose(self._form, task, Drive.of(task), room, speed)[0]
+        return backends.least_violation(problem.with_kept(), self._count)
+
+    def _gradient(self, form: Form, drive: Drive, offsets: Offsets) -> tuple[Array, Array]:
+        """The cost's gradient at x = 0, and the errors from the reference trajectory there."""
+        error = offsets.cv[self._grid.taken] - drive.estimate * self._decay
+        weighted = error * self._weights.cv * self._grid.spans
+        pull = self._held * (offsets.mv - drive.mv_change[self._weights.moving])
+        return 2 * (weighted.ravel() @ form.outputs + form.pull(pull)) + offsets.gradient, error
+
+    def _unconstrained(self, drive: Drive) -> Array:
+        """The moves and then the CVs, as one vector."""
+        form, offsets = self._form, self._form.offsets(drive)
+        x = form.unconstrained(self._gradient(form, drive, offsets)[0], offsets.right)
+        return np.concatenate([x[: self._count], offsets.cv.ravel() + form.course(x)])
+
+    def _limits(self, task: Task) -> Array:
+        """A limit that the target gives up counts from the target, so the regulator cannot undo the ranks."""
+        distance = np.maximum(OUTWARD * (task.request.settings.cv.limits - task.target.cv), 0.0)
+        return OUTWARD * np.where(task.request.used, distance, np.inf)
+
+    def _breaks_nothing(self, task: Task, drive: Drive, moves: Array, cvs: Array, room: Array, speed: Array) -> bool:
+        settings, cvs = task.request.settings, cvs[self._grid.taken]
+        if not (_within(moves, speed) and _within(moves.cumsum(axis=0), room)):
+            return False
+        if settings.banded:
+            band = OUTWARD * np.where(settings.outside_weight * task.request.used > 0, settings.deadband, np.inf)
+            if not _within(cvs - drive.estimate * self._decay, band, self._unreachable):
+                return False
+        return _within(cvs, self._limits(task), self._unreachable)
+
+    def _constrained(
+        self, task: Task, drive: Drive, room: Array, speed: Array, backend: Backend | None, guess: Array
+    ) -> tuple[Array, Array]:
+        form, x = self._form, None
+        problem, base = self._pose(form, task, drive, room, speed)
+        if backend is None and form.equality is None:
+            x = self._try_folding(problem, (guess - base)[self._grid.taken].ravel())
+            if x is None and self._second_form is not form:
+                form = self._second_form
+                problem, base = self._pose(form, task, drive, room, speed)
+        if x is None:
+            x = self._with_slacks(problem, backend or backends.interior_point)
+        return x[: self._count].reshape(self._shape), base + form.course(x).reshape(base.shape)
+
+    def _try_folding(self, problem: SoftQp, guess: Array) -> Array | None:
+        impatient = len(self._formers) > 1
+        if impatient and any(np.abs(band.excess(guess)).max() > 1e-6 for band in problem.bands):
+            return None
+        try:
+            return self._folding.solve(problem, guess, 1 if impatient else ROUNDS)
+        except SolverError as error:
+            if isinstance(error, InfeasibleError) and problem.kept is not None:
+                raise
+            return None
+
+    def _with_slacks(self, problem: SoftQp, backend: Backend) -> Array:
+        qp = problem.with_slacks()
+        solution = backend(qp)
+        # Hand the active-set method the working set that was found, so that the next cycle is quick again.
+        first = len(qp.gradient)
+        forces = np.concatenate([solution.forces[: self._count], solution.forces[first : first + self._count]])
+        self._folding.restart(np.where(np.abs(forces) > 1e-6 * max(1.0, np.abs(forces).max()), forces, 0.0))
+        return solution.x[: len(problem.hard.gradient)]
+
+    def _pose(self, form: Form, task: Task, drive: Drive, room: Array, speed: Array) -> tuple[SoftQp, Array]:
+        """The QP, and the CVs over the horizon at x = 0."""
+        settings, offsets = task.request.settings, form.offsets(drive)
+        gradient, error = self._gradient(form, drive, offsets)
+        moves, values = _move_bounds(room, speed, self._shape[0])
+        free = np.repeat(UNLIMITED, len(gradient) - self._count, axis=1)
+        low, high = np.hstack([moves.reshape(2, -1), free, (values - offsets.mv).reshape(2, -1)])
+        hard = Qp(form.hessian, gradient, form.values, low, high, form.equality, offsets.right)
+        problem, limits, base = SoftQp(hard, form.outputs, []), self._limits(task), offsets.cv[self._grid.taken]
+
+        def rows(bounds: Array, centre: Array) -> tuple[Array, Array]:
+            return (bounds[0] - centre - self._unreachable).ravel(), (bounds[1] - centre + self._unreachable).ravel()
+
+        def spread(weights: Array) -> Array:
+            return (self._grid.spans * weights).ravel()
+
+        if task.kept.any():
+            problem.kept = rows(np.where(task.kept, limits + OUTWARD * task.give, UNLIMITED), base)
+            limits = np.where(task.kept, UNLIMITED, limits)
+        if np.isfinite(limits).any():
+            prices = spread(settings.limit_weight), spread(settings.limit_linear_weight)
+            problem.bands.append(Band(*rows(limits, base), *prices))
+        if settings.banded:
+            outside = settings.outside_weight * task.request.used
+            band = OUTWARD * np.where(outside > 0, settings.deadband, np.inf)
+            problem.bands.append(Band(*rows(band, error), spread(outside), np.zeros(base.size)))
+        return problem, offsets.cv
+
+
+def _within(values: Array, bounds: Array, exempt: Array | float = 0.0) -> bool:
+    """Whether each column stays within its bounds; false for NaN."""
+    return bool((np.maximum(bounds[0] - values, values - bounds[1]) - exempt).max() <= SLACK)
+
+
+def _move_bounds(room: Array, speed: Array, count: int) -> tuple[Array, Array]:
+    """Bounds on each of `count` moves and on the total change after each; shape (2, count, MVs).
+
+    An MV outside its limits must come back as fast as it may. Those moves are fixed and their totals left free,
+    because bounding both would make the QP degenerate.
+    """
+    moves, values = np.repeat(speed[:, None], count, axis=1), np.repeat(room[:, None], count, axis=1)
+    for j in np.flatnonzero((room[0] > SLACK) | (room[1] < -SLACK) | (room[0] == room[1])):
+        side = int(room[0, j] > 0)
+        distance = abs(room[1 - side, j])
+        travel = np.minimum(min(abs(speed[side, j]), distance) * np.arange(1, count + 1), distance)
+        forced = (travel < distance) | (room[0, j] == room[1, j])
+        moves[:, forced, j] = OUTWARD[side, 0] * np.diff(travel, prepend=0.0)[forced]
+        values[:, forced, j] = UNLIMITED
+    return moves, values
