@@ -3,7 +3,6 @@
 import difflib
 import inspect
 import math
-import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 
@@ -15,8 +14,7 @@ from plant_sim.plants import EQUATIONS, equations_of
 from plant_sim.plants.equations import Equations, describe, nominal_inputs, starting_state
 from plant_sim.schema import Pair, PlantFile, StateSpace
 
-_NAME = re.compile(r"[^.\s]{1,64}")
-_RESERVED = ("MPC", "DCS")
+MAX_NAME_LENGTH = 100
 
 
 def _choices(word: str, known: Iterable[str]) -> str:
@@ -31,6 +29,8 @@ def _keys_beside(place: list[str]) -> Iterable[str]:
             return schema.Mv.model_fields
         case ["cv" | "dv", _]:
             return schema.Variable.model_fields
+        case ["watchdog"]:
+            return schema.WatchdogKeys.model_fields
         case ["model"]:
             return schema.Model.model_fields
         case ["model", "state_space"]:
@@ -89,8 +89,8 @@ def _variables(plant: PlantFile) -> Iterator[str]:
     for kind, group in (("mv", plant.mv), ("cv", plant.cv), ("dv", plant.dv)):
         for name, variable in group.items():
             place = f"{kind}.{name}"
-            if not _NAME.fullmatch(name) or name in _RESERVED:
-                yield f"{place}: a name has 1 to 64 characters, no dot or space, and is not MPC or DCS; rename it"
+            if not 0 < len(name) <= MAX_NAME_LENGTH or "." in name:
+                yield f"{place}: a name has 1 to {MAX_NAME_LENGTH} characters and no dot; rename it"
             if seen.setdefault(name, place) != place:
                 yield f"{place}: {seen[name]} has the same name; rename one"
             if variable.low > variable.high:

@@ -10,6 +10,7 @@ import signal
 import sys
 import threading
 from collections.abc import Callable
+from functools import partial
 from typing import NoReturn
 from urllib.parse import urlsplit
 
@@ -18,6 +19,7 @@ from plant_sim.clock import RealTime
 from plant_sim.dcs import Dcs
 from plant_sim.errors import PlantError, PlantFileError
 from plant_sim.loading import load_plant
+from plant_sim.schema import LARGEST
 
 DEFAULT_URL = "opc.tcp://127.0.0.1:4840"
 MIN_SPEED, MAX_SPEED = 0.001, 100_000
@@ -34,14 +36,14 @@ def _url(text: str) -> str:
     return text
 
 
-def _speed(text: str) -> float:
+def _number(low: float, high: float, text: str) -> float:
     try:
-        speed = float(text)
+        number = float(text)
     except ValueError:
-        speed = math.nan
-    if not MIN_SPEED <= speed <= MAX_SPEED:
-        raise argparse.ArgumentTypeError(f"give a number from {MIN_SPEED} to {MAX_SPEED}")
-    return speed
+        number = math.nan
+    if not low <= number <= high:
+        raise argparse.ArgumentTypeError(f"give a number from {low} to {high}")
+    return number
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -49,7 +51,9 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("plant", metavar="PLANT", help=f"a plant file, or one of {', '.join(examples.names())}")
     add("--url", type=_url, default=DEFAULT_URL, help="where to listen; port 0 takes a free port (default %(default)s)")
-    add("--speed", type=_speed, default=1.0, metavar="X", help="run X times as fast as the clock (default 1)")
+    speed, span = partial(_number, MIN_SPEED, MAX_SPEED), partial(_number, 0, LARGEST)
+    add("--speed", type=speed, default=1.0, metavar="X", help="run X times as fast as the clock (default 1)")
+    add("--watchdog", type=span, metavar="TIME", help="in plant time, instead of the plant file's; 0 is no watchdog")
     add("--seed", type=int, default=0, metavar="N", help="seed of the noise (default 0)")
     add("--no-noise", action="store_true", help="show true values")
     add("--exit-with-stdin", action="store_true", help="stop when standard input closes, as it does when a parent dies")
@@ -100,6 +104,8 @@ def main() -> NoReturn:
     gc.disable()  # start-up only builds objects that stay
     try:
         dcs = Dcs(load_plant(options.plant), seed=options.seed, noise=not options.no_noise)
+        if options.watchdog is not None:
+            dcs.write("DCS.WatchdogTime", options.watchdog)
         asyncio.run(_serve(dcs, options))
     except PlantError as error:
         print(error, file=sys.stderr)

@@ -30,6 +30,7 @@ class Refusal(enum.Enum):
     READ_ONLY = "the tag is read-only"
     WRONG_TYPE = "the value has the wrong type"
     OUT_OF_RANGE = "the value is out of range"
+    FAULT = "writes are being refused"
 
 
 class TagError(PlantError):

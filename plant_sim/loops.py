@@ -29,22 +29,42 @@ class Loop:
 
     In remote the local setpoint follows each write, so going to local never bumps. In local the remote setpoint
     follows only while `track` is set; without it, going back to remote jumps to the last value written.
+    Unless `flagged`, the flags and the reading are those of a healthy loop; the working setpoint never lies.
     """
 
     def __init__(self, settings: Mv) -> None:
         self._settings = settings
         self.remote = settings.remote
         self.track = settings.track
-        self.remote_setpoint = self.local_setpoint = self.setpoint = self.value = settings.nominal
+        self.remote_setpoint = self.local_setpoint = self.setpoint = self.safe_setpoint = settings.nominal
+        self._lagged = settings.nominal
         self.record = WriteRecord()
+        self.stuck = self.refuse_writes = self._taken_back = False
+        self.clamp_low, self.clamp_high, self.disturbance = settings.low, settings.high, 0.0
+        self.flagged = True
+
+    @property
+    def value(self) -> float:
+        """What the process receives."""
+        return self._disturbed(self._lagged)
+
+    @property
+    def shown_value(self) -> float:
+        return self.value if self.flagged else self._lagged
+
+    @property
+    def shows_remote(self) -> bool:
+        return self.remote or not (self.flagged or self._taken_back)
 
     @property
     def windup_high(self) -> bool:
-        return self.setpoint >= self._settings.high
+        fault = self.stuck or self.setpoint >= self.clamp_high
+        return self.setpoint >= self._settings.high or (self.flagged and fault)
 
     @property
     def windup_low(self) -> bool:
-        return self.setpoint <= self._settings.low
+        fault = self.stuck or self.setpoint <= self.clamp_low
+        return self.setpoint <= self._settings.low or (self.flagged and fault)
 
     def write_remote_setpoint(self, value: float) -> None:
         self.record.add(value, self.setpoint, self.remote)
@@ -57,16 +77,49 @@ class Loop:
             self._select()
 
     def set_remote(self, remote: bool) -> None:
-        self.remote = remote
+        self.remote, self._taken_back = remote, False
         self._select()
+        self.safe_setpoint = self.setpoint
 
     def set_track(self, track: bool) -> None:
         self.track = track
         self._select()
 
+    def set_stuck(self, stuck: bool) -> None:
+        self.stuck = stuck
+        self._select()
+
+    def set_clamp_low(self, value: float) -> None:
+        self.clamp_low = self._in_range(value)
+        self._select()
+
+    def set_clamp_high(self, value: float) -> None:
+        self.clamp_high = self._in_range(value)
+        self._select()
+
+    def take_back(self) -> None:
+        """The watchdog trips. A loop that an operator already has in local is left alone."""
+        if self.remote:
+            self.remote, self._taken_back = False, True
+            self.write_local_setpoint(self.safe_setpoint)
+
+    def hand_over(self) -> None:
+        """The trip is reset. Whatever was written meanwhile is forgotten, even without `track`."""
+        if self._taken_back:
+            self.remote_setpoint = self.setpoint
+            self.set_remote(True)
+
+    def _in_range(self, value: float) -> float:
+        return min(max(value, self._settings.low), self._settings.high)
+
+    def _disturbed(self, value: float) -> float:
+        return self._in_range(value + self.disturbance) if self.disturbance else value
+
     def _select(self) -> None:
         wanted = self.remote_setpoint if self.remote else self.local_setpoint
-        self.setpoint = self.local_setpoint = min(max(wanted, self._settings.low), self._settings.high)
+        if not self.stuck:
+            self.setpoint = min(max(wanted, self.clamp_low), self.clamp_high)
+        self.local_setpoint = self.setpoint
         if self.track and not self.remote:
             self.remote_setpoint = self.setpoint
 
@@ -74,8 +127,8 @@ class Loop:
         """Let time pass, and return the mean of the loop's value over it: what the process really received."""
         lag = self._settings.lag
         if not lag:
-            self.value = self.setpoint
+            self._lagged = self.setpoint
             return self.value
-        change = (self.value - self.setpoint) * math.expm1(-duration / lag)
-        self.value += change
-        return self.setpoint - change * lag / duration
+        change = (self._lagged - self.setpoint) * math.expm1(-duration / lag)
+        self._lagged += change
+        return self._disturbed(self.setpoint - change * lag / duration)

@@ -85,6 +85,12 @@ class Model(Table):
         return (path, name) if path.lower().endswith(".py") else None
 
 
+class WatchdogKeys(Table):
+    """How long the heartbeat may stand still; 0 means no watchdog."""
+
+    time: Number = Field(ge=0)
+
+
 class PlantFile(Table):
     """A whole plant file. Every time in it is in `time_unit`."""
 
@@ -98,6 +104,7 @@ class PlantFile(Table):
     dv: dict[str, Variable] = {}
     model: Model
     initial: dict[str, Number] = {}
+    watchdog: WatchdogKeys = WatchdogKeys(time=0.0)
 
     @property
     def inputs(self) -> dict[str, Variable]:

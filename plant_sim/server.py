@@ -2,20 +2,23 @@
 
 import asyncio
 import contextlib
+import math
 from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Any
 from urllib.parse import urlsplit
 
-from asyncua import Node, Server, ua
+from asyncua import Node, ua
 from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.server.address_space import AddressSpace, AttributeService
 from asyncua.server.user_managers import UserManager
 
 from plant_sim.dcs import Dcs
 from plant_sim.errors import DivergedError, PlantError, Refusal, TagError
+from plant_sim.listener import FaultyServer
 from plant_sim.schema import LARGEST
 from plant_sim.tags import Tag, Value
+from plant_sim.transmitter import Quality
 
 NAMESPACE = "urn:steadyhand:plant"
 PUBLISH_SECONDS = 0.1
@@ -25,7 +28,14 @@ _STATUS = {
     Refusal.READ_ONLY: ua.StatusCodes.BadNotWritable,
     Refusal.WRONG_TYPE: ua.StatusCodes.BadTypeMismatch,
     Refusal.OUT_OF_RANGE: ua.StatusCodes.BadOutOfRange,
+    Refusal.FAULT: ua.StatusCodes.BadRequestNotAllowed,
 }
+_QUALITY = {
+    Quality.GOOD: ua.StatusCodes.Good,
+    Quality.UNCERTAIN: ua.StatusCodes.UncertainSensorNotAccurate,
+    Quality.BAD: ua.StatusCodes.BadSensorFailure,
+}
+_LARGEST_FLOAT = 3.4e38
 
 
 class _NoAdmin(UserManager):
@@ -41,17 +51,15 @@ class _Attributes(AttributeService):
     def __init__(self, space: AddressSpace, tags: dict[ua.NodeId, Tag], catch_up: Callable[[], None]) -> None:
         super().__init__(space)
         self._tags, self._catch_up = tags, catch_up
-        self._published: dict[ua.NodeId, Value] = {}
+        self._published: dict[ua.NodeId, tuple[Value, Quality]] = {}
 
     def _tag(self, item: ua.ReadValueId | ua.WriteValue) -> Tag | None:
         return self._tags.get(item.NodeId) if item.AttributeId == ua.AttributeIds.Value else None
 
     def read(self, params: ua.ReadParameters) -> list[ua.DataValue]:
-        # A plant that has diverged is reported by the timer, which ends the server.
-        with contextlib.suppress(DivergedError):
-            self._catch_up()
+        self._catch_up()
         return [
-            _data_value(tag)
+            _data_value(tag, *tag.read())
             if (tag := self._tag(item))
             else self._aspace.read_attribute_value(item.NodeId, item.AttributeId)
             for item in params.NodesToRead
@@ -60,8 +68,7 @@ class _Attributes(AttributeService):
     async def write(self, params: ua.WriteParameters, user: User | None = None) -> list[ua.StatusCode]:
         if user is None or user.role is UserRole.Admin:  # the server's own session
             return await super().write(params)
-        with contextlib.suppress(DivergedError):
-            self._catch_up()
+        self._catch_up()
         return [ua.StatusCode(ua.UInt32(self._write_one(item))) for item in params.NodesToWrite]
 
     def _write_one(self, item: ua.WriteValue) -> int:
@@ -83,15 +90,18 @@ class _Attributes(AttributeService):
     async def publish(self) -> None:
         """Copy changed values into the address space, which is where subscriptions look."""
         for node, tag in self._tags.items():
-            value, last = tag.get(), self._published.get(node)
-            if value is not last and value != last:  # `is`, because NaN never equals itself
-                self._published[node] = value
-                await self._aspace.write_attribute_value(node, ua.AttributeIds.Value, _data_value(tag))
+            shown = tag.peek()
+            if shown != self._published.get(node):  # within a tuple, the same NaN equals itself
+                self._published[node] = shown
+                await self._aspace.write_attribute_value(node, ua.AttributeIds.Value, _data_value(tag, *shown))
 
 
-def _data_value(tag: Tag) -> ua.DataValue:
+def _data_value(tag: Tag, value: Value, quality: Quality) -> ua.DataValue:
     now: Any = datetime.now(UTC)
-    return ua.DataValue(ua.Variant(tag.get(), _TYPES[tag.kind]), SourceTimestamp=now, ServerTimestamp=now)
+    if abs(value) > _LARGEST_FLOAT:  # a drift has no bound, and a Float has
+        value = math.copysign(math.inf, value)
+    status = ua.StatusCode(ua.UInt32(_QUALITY[quality]))
+    return ua.DataValue(ua.Variant(value, _TYPES[tag.kind]), status, SourceTimestamp=now, ServerTimestamp=now)
 
 
 async def _add_tag(parent: Node, index: int, tag: Tag) -> ua.NodeId:
@@ -120,9 +130,14 @@ class PlantServer:
 
     def __init__(self, dcs: Dcs, catch_up: Callable[[], None]) -> None:
         self._dcs, self._catch_up = dcs, catch_up
-        self._server = Server(user_manager=_NoAdmin())
+        self._server = FaultyServer(dcs.link, self._catch_up_quietly, user_manager=_NoAdmin())
         self._tags: dict[ua.NodeId, Tag] = {}
-        self._attributes = _Attributes(self._server.iserver.aspace, self._tags, catch_up)
+        self._attributes = _Attributes(self._server.iserver.aspace, self._tags, self._catch_up_quietly)
+
+    def _catch_up_quietly(self) -> None:
+        # A plant that has diverged is reported by the timer, which ends the server.
+        with contextlib.suppress(DivergedError):
+            self._catch_up()
 
     async def start(self, url: str) -> str:
         """Accept clients, and return the real address: port 0 takes a free port."""
@@ -140,9 +155,8 @@ class PlantServer:
             raise PlantError(
                 f"cannot listen on {url}: {error.strerror}; choose another address with --url (port 0 takes a free one)"
             ) from None
-        assert server.bserver is not None
         parts = urlsplit(url)
-        url = parts._replace(netloc=f"{parts.netloc.rpartition(':')[0]}:{server.bserver.port}").geturl()
+        url = parts._replace(netloc=f"{parts.netloc.rpartition(':')[0]}:{server.port}").geturl()
         for endpoint in server.iserver.endpoints:
             endpoint.EndpointUrl = ua.String(url)
             endpoint.Server.DiscoveryUrls = [ua.String(url)]
@@ -158,12 +172,22 @@ class PlantServer:
                 owners[owner] = await self._server.nodes.objects.add_object(_node_id(owner, index), name)
             self._tags[await _add_tag(owners[owner], index, tag)] = tag
 
+    async def refresh(self) -> None:
+        """Bring the plant, the socket and the subscriptions to the present."""
+        self._catch_up()
+        try:
+            await self._server.follow_link()
+        except OSError as error:
+            cause = f"cannot listen on port {self._server.port} again after Link.Restart: {error.strerror}"
+            raise PlantError(f"{cause}; give --url a port that nothing else uses") from None
+        if not self._dcs.link.down:
+            await self._attributes.publish()
+
     async def serve_until(self, stop: asyncio.Event) -> None:
         """Keep the plant and the subscriptions going, then close the server."""
         try:
             while not stop.is_set():
-                self._catch_up()
-                await self._attributes.publish()
+                await self.refresh()
                 await asyncio.sleep(PUBLISH_SECONDS)
         finally:
             await self._server.stop()

@@ -6,6 +6,7 @@ from typing import Any
 
 from plant_sim.errors import Refusal, TagError
 from plant_sim.schema import LARGEST, Variable
+from plant_sim.transmitter import Quality, Transmitter
 
 Value = float | int | bool
 INT32_MAX = 2**31 - 1
@@ -22,6 +23,15 @@ class Tag:
     put: Callable[[Any], None] | None = None
     variable: Variable | None = None
     accepts: tuple[float, float] = (-LARGEST, LARGEST)
+    refuses: Callable[[], bool] | None = None
+    transmitter: Transmitter | None = None
+
+    def peek(self) -> tuple[Value, Quality]:
+        """Value and quality, without using up a spike."""
+        return self.get(), self.transmitter.quality() if self.transmitter else Quality.GOOD
+
+    def read(self) -> tuple[Value, Quality]:
+        return self.transmitter.take() if self.transmitter else self.peek()
 
     def write(self, value: object) -> None:
         """Take the value, or raise `TagError` and change nothing."""
@@ -32,6 +42,8 @@ class Tag:
         low, high = self.accepts
         if not low <= value <= high:  # NaN fails this too
             raise TagError(self.name, Refusal.OUT_OF_RANGE)
+        if self.refuses and self.refuses():
+            raise TagError(self.name, Refusal.FAULT)
         self.put(self.kind(value))
 
     def _fits(self, value: Value) -> bool:

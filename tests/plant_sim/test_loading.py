@@ -47,7 +47,11 @@ RAGGED = (
             {"gamma1": "gama1", "high = 100.0": "high = -1.0", "[dv.inflow4]": "[dv.h1]", "300.0": "600.0"},
             ["did you mean gamma1?", "cv.h1.low (0) is above", "same name", "[dv.inflow4]", "mv.F2.nominal (600)"],
         ),
-        ("four-tank", {'"four_tank"': '"four-tank"', "[cv.h4]": "[cv.MPC]"}, ["did you mean four_tank?", "rename it"]),
+        (
+            "four-tank",
+            {'"four_tank"': '"four-tank"', "[cv.h4]": '[cv."h.4"]'},
+            ["did you mean four_tank?", "rename it"],
+        ),
         ("four-tank", {"scan_time = 1.0": "scan_time = 1,0"}, ["not valid TOML", "line 6"]),
         (
             "wood-berry",

@@ -11,7 +11,7 @@ from asyncua import ua
 from steadyhand.config.errors import ConfigError
 from steadyhand.config.loading import load_config
 from steadyhand.config.online import Journal
-from steadyhand.config.schema import Config
+from steadyhand.config.schema import SECONDS, Config
 from steadyhand.daemon.service import Daemon
 from steadyhand.studies.demo_script import Event, read_script
 from steadyhand.studies.plant_process import PlantError, PlantProcess
@@ -20,6 +20,8 @@ HOST = "127.0.0.1"
 PLANT_PORT = 4840
 OPERATOR_PORT = 4841
 CYCLES_A_SECOND = 10
+WATCHDOG_SECONDS = 5  # of real time, so that a stall of this machine does not trip it
+WATCHDOG_SAMPLES = 10
 _NO_FRESH_MOVE = ("idle", "last_plan", "hold", "shed")
 
 
@@ -74,12 +76,14 @@ class Demo:
 
     async def _start_plant(self) -> PlantProcess:
         file = self._folder / "plant.toml"
+        stall = WATCHDOG_SECONDS * self._speed / SECONDS[self._config.time_unit]
+        watchdog = max(stall, WATCHDOG_SAMPLES * self._config.sample_time)
         if _is_free(PLANT_PORT):
             try:
-                return await PlantProcess.start(file, _url(PLANT_PORT), self._speed)
+                return await PlantProcess.start(file, _url(PLANT_PORT), self._speed, watchdog)
             except PlantError:
                 pass  # The port may have been taken meanwhile. Any other cause shows again below.
-        return await PlantProcess.start(file, _url(0), self._speed)
+        return await PlantProcess.start(file, _url(0), self._speed, watchdog)
 
     async def _control(self, plant: PlantProcess, cycles: int | None) -> None:
         if _is_free(OPERATOR_PORT):

@@ -35,7 +35,7 @@ class PlantProcess:
         self._reading = asyncio.create_task(self._read_errors())
 
     @classmethod
-    async def start(cls, plant_file: Path, url: str, speed: float) -> "PlantProcess":
+    async def start(cls, plant_file: Path, url: str, speed: float, watchdog: float) -> "PlantProcess":
         # -P keeps the current folder off the import path. The child ends when its standard input closes, which the
         # operating system sees to even if this process is killed.
         command = ("-P", "-m", "plant_sim", str(plant_file), "--url", url, "--speed", repr(speed), "--exit-with-stdin")
@@ -43,6 +43,7 @@ class PlantProcess:
         process = await asyncio.create_subprocess_exec(
             sys.executable,
             *command,
+            f"--watchdog={watchdog!r}",
             stdin=pipe,
             stdout=pipe,
             stderr=pipe,

@@ -99,6 +99,9 @@ def try_write(dcs: Dcs, name: str, value: object) -> Iterator[Problem]:
             known = [*dcs.plant.dv, *(tag.name for tag in dcs.tags.values() if tag.put)]
             yield Problem(name, "is no disturbance or writable tag of the plant", suggestion(name, known))
             return
+        if error.refusal is Refusal.FAULT:
+            yield Problem(name, "is written while RefuseWrites is set", "clear that first, or move this write")
+            return
         tag = dcs.tags[tag_of(dcs.plant, name)]
         if error.refusal is Refusal.OUT_OF_RANGE:
             remedy = f"give a number from {tag.accepts[0]:g} to {tag.accepts[1]:g}"

@@ -6,10 +6,12 @@ from contextlib import closing
 from typing import Any
 
 from plant_sim.dcs import Dcs
-from plant_sim.errors import PlantError
+from plant_sim.errors import PlantError, TagError
+from plant_sim.transmitter import Quality
 from steadyhand.config.errors import ConfigError
 from steadyhand.config.schema import Config
 from steadyhand.control.controller import Controller
+from steadyhand.control.report import StepResult
 from steadyhand.studies.simulate.plant import tag_of
 from steadyhand.studies.simulate.record import Recorder, Run
 from steadyhand.studies.simulate.scenario import SAME_TIME, Event, Scenario
@@ -23,10 +25,12 @@ class _Plant:
     """The DCS on the scenario's clock, wired to a controller's names."""
 
     def __init__(self, scenario: Scenario, config: Config) -> None:
-        self.dcs = Dcs(scenario.plant, seed=scenario.seed)
-        self._noise, self._unit, self._time = scenario.noise, scenario.plant_time, 0.0
-        self._measured = [name for name, variable in (config.cv | config.dv).items() if variable.measured]
-        self._tags = {name: f"{name}.SP" for name in config.mv} | {"plant.permit": "MPC.Permit"}
+        self.dcs = Dcs(scenario.plant, seed=scenario.seed, noise=scenario.noise)
+        self._unit, self._time, self._sample_seconds = scenario.plant_time, 0.0, config.sample_seconds
+        self._beats = 0
+        self._failed: list[str] = []
+        self._tags = {name: f"{name}.PV" for name, variable in (config.cv | config.dv).items() if variable.measured}
+        self._tags |= {name: f"{name}.SP" for name in config.mv} | {"plant.permit": "MPC.Permit"}
         self._tags |= {f"mv.{name}.{key}": f"{name}.{tag}" for name in config.mv for key, tag in _LOOP_FLAGS.items()}
 
     def run_until(self, time: float) -> None:
@@ -37,16 +41,35 @@ class _Plant:
         for name, value in event.plant.items():
             self.dcs.write(tag_of(self.dcs.plant, name), value)
         if event.noise is not None:
-            self._noise = event.noise
+            self.dcs.noise = event.noise
+
+    @property
+    def _connected(self) -> bool:
+        """A reply that takes a whole sample comes too late for its cycle."""
+        return not self.dcs.link.down and self.dcs.link.delay < self._sample_seconds
 
     def read(self) -> dict[str, Any]:
-        dcs = self.dcs
-        readings = {name: dcs.read(f"{name}.PV") if self._noise else dcs.true_value(name) for name in self._measured}
-        return readings | {name: dcs.read(tag) for name, tag in self._tags.items()}
+        readings: dict[str, Any] = {f"mv.{name}.write_failed": True for name in self._failed}
+        if self._connected:
+            for name, tag in self._tags.items():
+                value, quality = self.dcs.tags[tag].read()
+                readings[name] = value if quality is Quality.GOOD else None
+        return readings | {"plant.connected": self._connected}
 
-    def write(self, writes: dict[str, float]) -> None:
-        for name, value in writes.items():
-            self.dcs.write(f"{name}.RSP", value)
+    def write(self, result: StepResult) -> None:
+        self._failed = [name for name, value in result.writes.items() if not self._took(f"{name}.RSP", value)]
+        self._beats += 1
+        self._took("MPC.Active", result.state == "on")
+        self._took("MPC.Heartbeat", self._beats)
+
+    def _took(self, tag: str, value: object) -> bool:
+        if not self._connected:
+            return False
+        try:
+            self.dcs.write(tag, value)
+        except TagError:
+            return False
+        return True
 
 
 def simulate(config: Config, scenario: Scenario, progress: Callable[[int, int], None] | None = None) -> Run:
@@ -70,7 +93,7 @@ def simulate(config: Config, scenario: Scenario, progress: Callable[[int, int], 
                 plant.run_until(now)
                 result = controller.step(plant.read(), time=now)
                 recorder.add(controller.config, result)
-                plant.write(result.writes)
+                plant.write(result)
                 if progress:
                     progress(cycle + 1, cycles)
         except (PlantError, ConfigError) as error:

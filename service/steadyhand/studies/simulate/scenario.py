@@ -86,7 +86,7 @@ def parse_scenario(data: Mapping[str, Any], folder: Path | None, config: Config,
     except ConfigError as error:
         raise ConfigError([*problems, *error.problems], source) from None
     scenario = Scenario(plant, config.time_unit, keys.duration, keys.noise, keys.seed, events)
-    problems += [*missing_variables(plant, config), *_write_problems(scenario)]
+    problems += [*missing_variables(plant, config), *_write_problems(scenario), *_watchdog_problems(scenario, config)]
     problems += _length_problems(scenario, config) if duration else ()
     if problems:
         raise ConfigError(problems, source)
@@ -101,6 +101,7 @@ def check_rival(scenario: Scenario, config: Config, source: str) -> None:
     if problems := [
         *_setting_problems(scenario.events, config),
         *missing_variables(scenario.plant, config),
+        *_watchdog_problems(scenario, config),
         *_length_problems(scenario, config),
     ]:
         raise ConfigError(problems, source)
@@ -170,6 +171,13 @@ def _write_problems(scenario: Scenario) -> Iterator[Problem]:
                 yield from _within(f"event[{event.number}].plant", try_write(dcs, name, value))
     except PlantError as error:
         yield Problem("plant", f"cannot be used ({error})", "check its values and those of the events")
+
+
+def _watchdog_problems(scenario: Scenario, config: Config) -> Iterator[Problem]:
+    plant = scenario.plant
+    if 0 < plant.watchdog.time <= config.sample_time * scenario.plant_time:
+        cause = f"has a watchdog ({shown(plant.watchdog.time)} {plant.time_unit}) that would trip between two cycles"
+        yield Problem("plant", cause, "raise watchdog.time under [plant_changes], or set it to 0")
 
 
 def _length_problems(scenario: Scenario, config: Config) -> Iterator[Problem]:
