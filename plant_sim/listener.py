@@ -83,7 +83,7 @@ class _Connection(OPCUAProtocol):
         super().connection_made(transport)
         if self.processor:
             self.processor = _Processor(self.server, transport)
-            self.processor.set_policies(self.policies)  # type: ignore[no-untyped-call]
+            self.processor.set_policies(self.policies)
 
 
 class _Processor(UaProcessor):
@@ -98,7 +98,7 @@ class _Processor(UaProcessor):
     async def process(self, header: Any, body: Any) -> Any:
         await self._server.until_answering()
         self._delay_before = self._server.link.delay
-        return await super().process(header, body)  # type: ignore[no-untyped-call]
+        return await super().process(header, body)
 
     async def forward_publish_response(self, result: Any, requestdata: Any) -> None:
         await self._server.until_answering()
@@ -106,7 +106,7 @@ class _Processor(UaProcessor):
 
     def send_response(self, *reply: Any, **options: Any) -> None:
         def send() -> None:
-            UaProcessor.send_response(self, *reply, **options)  # type: ignore[no-untyped-call]
+            UaProcessor.send_response(self, *reply, **options)
 
         # The lesser, so that the writes which begin and end the fault are both answered at once.
         if delay := min(self._delay_before, self._server.link.delay):
@@ -124,4 +124,4 @@ class _Processor(UaProcessor):
     async def close(self) -> None:
         for task in self._late:
             task.cancel()
-        await super().close()  # type: ignore[no-untyped-call]
+        await super().close()

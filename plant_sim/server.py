@@ -131,6 +131,7 @@ class PlantServer:
     def __init__(self, dcs: Dcs, catch_up: Callable[[], None]) -> None:
         self._dcs, self._catch_up = dcs, catch_up
         self._server = FaultyServer(dcs.link, self._catch_up_quietly, user_manager=_NoAdmin())
+        self._following = asyncio.Lock()
         self._tags: dict[ua.NodeId, Tag] = {}
         self._attributes = _Attributes(self._server.iserver.aspace, self._tags, self._catch_up_quietly)
 
@@ -176,7 +177,8 @@ class PlantServer:
         """Bring the plant, the socket and the subscriptions to the present."""
         self._catch_up()
         try:
-            await self._server.follow_link()
+            async with self._following:
+                await self._server.follow_link()
         except OSError as error:
             cause = f"cannot listen on port {self._server.port} again after Link.Restart: {error.strerror}"
             raise PlantError(f"{cause}; give --url a port that nothing else uses") from None
