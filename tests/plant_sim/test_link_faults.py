@@ -37,7 +37,7 @@ async def write(client, name, value):
 
 async def until(condition):
     async with asyncio.timeout(30):
-        while not await condition():  # noqa: ASYNC110
+        while not await condition():
             await asyncio.sleep(0.02)
 
 
