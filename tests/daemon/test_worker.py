@@ -1,6 +1,9 @@
 import contextlib
 import os
+import subprocess
+import sys
 import time
+from pathlib import Path
 
 import psutil
 import pytest
@@ -8,7 +11,7 @@ import pytest
 from steadyhand.config.errors import ConfigError
 from steadyhand.control.executor import NoAnswerError
 from steadyhand.daemon.worker import Worker
-from tests.support.daemon import PATIENCE
+from tests.support.daemon import PATIENCE, ended, until
 from tests.support.solves import Obedient
 
 
@@ -65,3 +68,29 @@ def test_an_exception_is_no_answer_and_costs_no_new_process(caller):
 def test_a_refused_set_up_keeps_its_problems():
     with pytest.raises(ConfigError, match=r"horizon\.prediction is too long; shorten it"):
         Worker("wrong", Obedient, lambda: 1.0)
+
+
+def test_a_replacement_is_a_process_that_was_already_waiting_and_it_lasts(caller):
+    caller.first_answer("before")
+    waiting = {child.pid for child in psutil.Process().children()}
+    with pytest.raises(NoAnswerError):
+        caller.plan("die")
+    _, pid = caller.first_answer("after")
+    assert pid in waiting
+    assert caller.plan("dawdle") == ("dawdle", pid)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux ends a process with its parent")
+async def test_a_solver_hung_with_the_gil_held_ends_with_a_killed_parent():
+    program = (
+        "from steadyhand.daemon.worker import Worker; from tests.support.solves import Obedient; "
+        "Worker('right', Obedient, lambda: 600).plan('hang with the GIL')"
+    )
+    with subprocess.Popen([sys.executable, "-c", program], stdout=subprocess.PIPE, cwd=Path(__file__).parents[2]) as up:
+        solver = psutil.Process(int(up.stdout.readline()))
+        up.kill()
+    try:
+        await until(lambda: ended([solver]))
+    finally:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            solver.kill()

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+from datetime import UTC, datetime
 
 import pytest
 import pytest_asyncio
@@ -26,6 +27,7 @@ NODES = {
     "permit": (True, Type.Boolean),
     "active": (False, Type.Boolean),
     "beat": (32766, Type.Int16),
+    "taken": (datetime(2030, 5, 1, 8, tzinfo=UTC), Type.DateTime),
     "text": ("a", Type.String),
 }
 PER_READ = 5
@@ -84,14 +86,14 @@ async def plc(server):
     return plc
 
 
-def configured(url, level="nsu=urn:test:plc;s=level", speed='ns=2;s="DB1"."speed"'):
+def configured(url, level="nsu=urn:test:plc;s=level", speed='ns=2;s="DB1"."speed"', taken=None):
     flow = {"node": "ns=2;s=flow", "remote_node": "ns=2;s=remote", "windup_high_node": "ns=2;s=windup", "high": 2.2}
     handshake = {"heartbeat_node": "ns=2;s=beat", "active_node": "ns=2;s=active", "permit_node": "ns=2;s=permit"}
     return Config.model_validate(
         {
             "sample_time": 1.0,
             "mv": {"flow": flow, "speed": {"node": speed, "remote_node": "none"}},
-            "cv": {"level": {"node": level}},
+            "cv": {"level": {"node": level, "sampled_at_node": taken}},
             "plant": {"url": url, "security": "none", **handshake},
         }
     )
@@ -211,3 +213,25 @@ async def test_names_a_setpoint_node_that_holds_no_number(plc):
 @pytest.mark.parametrize("text", ["level", "ns=two;s=level", "ns=2", "ns=2;i=x"])
 async def test_a_malformed_node_id_is_named(text):
     assert [problem.place for problem in node_problems(configured(None, level=text))] == ["cv.level.node"]
+
+
+async def test_a_sampling_time_is_read_unless_it_is_bad_or_was_never_set(plc):
+    async with linked(configured(plc.url, taken="ns=2;s=taken")) as link:
+        assert (await link.read(PATIENCE)).readings["cv.level.sampled_at"] == datetime(2030, 5, 1, 8, tzinfo=UTC)
+        for shown in [(NODES["taken"][0], ua.StatusCodes.Uncertain), (datetime(1970, 1, 1, tzinfo=UTC),)]:
+            await plc.show("taken", *shown)
+            assert (await link.read(PATIENCE)).readings["cv.level.sampled_at"] is None
+
+
+async def test_a_sampling_time_of_another_type_is_named(plc):
+    async with linked(configured(plc.url, taken="ns=2;s=text")) as link:
+        assert "cv.level.sampled_at_node is a node of type String" in (await link.read(PATIENCE)).problem
+
+
+async def test_a_refused_heartbeat_is_still_owed(plc):
+    async with linked(configured(plc.url)) as link:
+        await cycle(link)
+        assert not link.beat_owed
+        plc.refused.add("beat")
+        await cycle(link)
+        assert link.beat_owed

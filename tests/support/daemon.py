@@ -6,8 +6,10 @@ import inspect
 import socket
 import tomllib
 from pathlib import Path
+from types import SimpleNamespace
 from urllib.parse import urlsplit
 
+import psutil
 import tomli_w
 from asyncua import Client, ua
 
@@ -26,6 +28,14 @@ async def until(condition):
             if value := await value if inspect.isawaitable(value) else value:
                 return value
             await asyncio.sleep(0.01)
+
+
+def ended(processes):
+    def running(process):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            return process.status() != psutil.STATUS_ZOMBIE
+
+    return not any(map(running, processes))
 
 
 def free_port():
@@ -62,6 +72,13 @@ class Tags:
     async def set(self, name, value):
         node = self._node(name)
         await node.write_value(ua.DataValue(ua.Variant(value, await node.read_data_type_as_variant_type())))
+
+    async def events(self):
+        """A list that fills with the events of the Server object."""
+        found = []
+        handler = SimpleNamespace(event_notification=found.append)
+        await (await self._client.create_subscription(20, handler)).subscribe_events()
+        return found
 
     def _node(self, name):
         return self._client.get_node(ua.NodeId(name, self._index))

@@ -1,5 +1,6 @@
 """A stand-in for the planner that misbehaves on request. A worker process imports it, so it needs a module."""
 
+import ctypes
 import os
 import time
 
@@ -14,6 +15,9 @@ class Obedient:
     def plan(self, request):
         if request == "hang":
             time.sleep(600)
+        if request == "hang with the GIL":
+            print(os.getpid(), flush=True)
+            ctypes.PyDLL(None).sleep(600)
         if request == "dawdle":
             time.sleep(0.1)
         if request == "die":

@@ -1,5 +1,6 @@
 """What the demo shows: a live table on a terminal, plain lines anywhere else."""
 
+import math
 from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -52,7 +53,9 @@ class PlainView:
             self._state = state
         if self._cycles % CYCLES_A_LINE == 0:
             readings = (
-                f"{name.split('.')[1]}={value:.5g}" for name, value in values.items() if name.endswith(".value")
+                f"{name.split('.')[1]}={value:.5g}"
+                for name, value in values.items()
+                if name.endswith(".value") and isinstance(value, float) and math.isfinite(value)
             )
             self.say(f"cycle {self._cycles}: {state}, {values['status.stage']}  {' '.join(readings)}")
 

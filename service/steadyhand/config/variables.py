@@ -117,6 +117,9 @@ class Cv(Limited, Screened):
     )
     return_cycles: int = setting(10, "Longest time over which it is blended back in.", unit="cycles", ge=0)
     intermittent: bool = setting(False, "An analyser or lab value: only a new result is feedback.", rebuild=True)
+    sampled_at_node: str | None = setting(
+        None, "For `intermittent`: a DateTime node that tells when the result's sample was taken.", access=FILE
+    )
     sample_delay: float = setting(
         0.0, "For `intermittent`: age of a new result whose sampling time is not given.", unit="{time}", ge=0
     )

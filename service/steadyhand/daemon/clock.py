@@ -3,6 +3,7 @@
 import asyncio
 import math
 import time
+from datetime import UTC, datetime
 from typing import Protocol
 
 # A cycle may begin this share of a sample late. Any later, and it would crowd the next one.
@@ -17,6 +18,9 @@ class Clock(Protocol):
 
     def seconds_until(self, share: float) -> float:
         """The time left until this share of the present sample has gone; negative if it has."""
+
+    def now(self) -> datetime:
+        """The date and time, in UTC."""
 
 
 class SampleClock:
@@ -44,3 +48,6 @@ class SampleClock:
         if self._origin is None:
             return share * self._period
         return self._origin + (self._sample + share) * self._period - time.monotonic()
+
+    def now(self) -> datetime:
+        return datetime.now(UTC)

@@ -14,19 +14,25 @@ from steadyhand.config.changes import entry_problems
 from steadyhand.config.errors import ConfigError, Problem
 from steadyhand.config.rules import control_problems, online_problems
 from steadyhand.config.schema import Config
-from steadyhand.control.controller import Controller
+from steadyhand.control.controller import Change, Controller
 from steadyhand.control.planner import Planner
 from steadyhand.daemon.clock import Clock, SampleClock
 from steadyhand.daemon.cycle import SOLVE_BY, Cycle
-from steadyhand.daemon.logs import ChangeLog
+from steadyhand.daemon.events import Events
 from steadyhand.daemon.worker import Worker
 from steadyhand.link.nodes import node_problems
 from steadyhand.link.plant import PlantLink
+from steadyhand.panel.events import Event
 from steadyhand.panel.server import OperatorServer
 
 log = structlog.get_logger()
 
 _FIRST_CONTACT_SECONDS = 3.0
+_LEAVING_SECONDS = 1.0
+
+
+class RunError(OSError):
+    """A fault that nobody foresaw has ended the run. To the caller it is one more reason why it cannot run."""
 
 
 class Daemon:
@@ -54,6 +60,10 @@ class Daemon:
         self._publishing = asyncio.Lock()
         self._unpublished = asyncio.Event()
         self._tags: dict[str, Any] = {}
+        self._events = Events(config, self._clock.now)
+        self._publish_failed = False
+        self._times_left = 0
+        self._hurry = asyncio.Event()
         self._link = PlantLink(config, period)
         self._panel = OperatorServer(config, self.submit)
         self.ready = asyncio.Event()
@@ -70,8 +80,25 @@ class Daemon:
         """Whether any cycle has had fresh data."""
         return self._cycle.reached_plant
 
+    @property
+    def recent_events(self) -> tuple[Event, ...]:
+        """The latest events, oldest first."""
+        return tuple(self._events.recent)
+
     async def run(self, cycles: int | None = None) -> None:
-        """Run until `stop`, or for that many cycles. Raises OSError if the operator server cannot listen."""
+        """Run until `stop`, or for that many cycles.
+
+        Raises OSError if the operator server cannot listen, and `RunError` once it has tidied up after any other fault.
+        """
+        try:
+            await self._run(cycles)
+        except OSError:
+            raise
+        except Exception as error:
+            log.exception("internal error")
+            raise RunError(f"an internal error ended control ({error!r}); please report it, with the log") from error
+
+    async def _run(self, cycles: int | None) -> None:
         async with contextlib.AsyncExitStack() as stack:
             stack.callback(self.controller.close)
             stack.callback(self._cycle.close)
@@ -109,18 +136,17 @@ class Daemon:
         with contextlib.suppress(TimeoutError):  # with long samples, missing the first by a moment is a long wait
             async with asyncio.timeout(_FIRST_CONTACT_SECONDS):
                 await self._link.connection.tried.wait()
-        changes = ChangeLog()
         done = 0
         while cycles is None or done < cycles:
             self._tags = await self._cycle.run(await self._clock.tick())
             done += 1
-            changes.note(self._tags)
+            self._events.note(self._tags)
             self._unpublished.set()
             if self._on_cycle is not None:
                 self._on_cycle(self._tags)
 
     def _time_to_solve(self) -> float:
-        return 0.0 if self._stopping.is_set() else self._clock.seconds_until(SOLVE_BY)
+        return 0.0 if self._stopping.is_set() or self._hurry.is_set() else self._clock.seconds_until(SOLVE_BY)
 
     async def _keep_published(self) -> None:
         """Publish beside the cycles: when that is slow, results are passed over and no cycle waits."""
@@ -131,11 +157,24 @@ class Daemon:
 
     async def _publish(self) -> None:
         async with self._publishing:
-            await self._panel.publish(self._tags, self.controller.config)
+            results = [partial(self._panel.publish, self._tags, self.controller.config)]
+            events = [partial(self._panel.announce, event) for event in self._events.unsent]
+            self._events.unsent.clear()
+            failed = False
+            for job in (*results, *events):
+                try:
+                    await job()
+                except Exception:  # a display that fails is no reason to leave the plant alone
+                    if not (failed or self._publish_failed):
+                        log.exception("publishing failed")
+                    failed = True
+            self._publish_failed = failed
 
     async def _submit(self, changes: Mapping[str, object], user: str) -> None:
         try:
-            async with self._changing:
+            if changes.keys() == {"mode"} and changes["mode"] in ("off", "advise"):
+                await self._leave(changes)
+            else:
                 await self._change(changes)
         except ConfigError as error:
             log.warning("change refused", user=user, changes=dict(changes), cause=str(error))
@@ -144,19 +183,40 @@ class Daemon:
         if self.ready.is_set():
             await self._publish()
 
-    async def _change(self, changes: Mapping[str, object]) -> None:
-        if problems := entry_problems(self.controller.config, changes):
-            raise ConfigError(problems)
-        change = await asyncio.to_thread(self.controller.prepare, changes)
+    async def _leave(self, changes: Mapping[str, object]) -> None:
+        """Stop moving the plant, ahead of any change that is being prepared and without waiting out a hung solve."""
+        timer = asyncio.get_running_loop().call_later(_LEAVING_SECONDS, self._hurry.set)
         async with self._cycle.between:
-            mode = self.controller.config.mode  # only now, as a shed may have come during the preparation
-            asked = change.config.mode if "mode" in changes else mode
-            if problems := self._change_problems(change.config, mode, asked):
-                change.discard()
+            timer.cancel()
+            self._hurry.clear()
+            self._times_left += 1
+            await self._commit(self.controller.prepare(changes))
+
+    async def _change(self, changes: Mapping[str, object]) -> None:
+        times_left = self._times_left
+        async with self._changing:
+            if problems := entry_problems(self.controller.config, changes):
                 raise ConfigError(problems)
-            self.controller.commit(change)
-            if mode == "on" and asked != "on":
-                await self._give_up_control(asked)
+            change = await asyncio.to_thread(self.controller.prepare, changes)
+            async with self._cycle.between:
+                mode = self.controller.config.mode
+                if self._times_left != times_left and "mode" in changes and change.config.mode not in (mode, "off"):
+                    change.discard()
+                    raise ConfigError(Problem("mode", f"was set to {mode} after this request", "ask again if need be"))
+                await self._commit(change)
+
+    async def _commit(self, change: Change) -> None:
+        """The caller holds `between`."""
+        mode = self.controller.config.mode  # only now, as a shed may have come during the preparation
+        asked = change.config.mode if "mode" in change.names else mode
+        if problems := self._change_problems(change.config, mode, asked):
+            change.discard()
+            raise ConfigError(problems)
+        self.controller.commit(change)
+        if mode == "on" and asked != "on":
+            await self._give_up_control(asked)
+        elif asked == "on":
+            self._events.rearm()
 
     def _change_problems(self, config: Config, mode: str, asked: str) -> list[Problem]:
         if self._stopping.is_set():
@@ -174,6 +234,7 @@ class Daemon:
         await self._link.release()
         if self._tags.get("status.state") == "on":
             self._tags = self._tags | {"status.state": mode, "status.reason": f"An operator switched to {mode}"}
+            self._events.note_state(self._tags)
 
 
 def _start_problems(config: Config) -> list[Problem]:

@@ -1,6 +1,7 @@
 """The solves in a process of their own, because a thread that hangs in a solver cannot be abandoned."""
 
 import contextlib
+import ctypes
 import gc
 import multiprocessing
 import os
@@ -25,14 +26,18 @@ if TYPE_CHECKING:
 
 log = structlog.get_logger()
 
-# A new process takes a second or two to start, so one that was only held up gets this long to finish.
+# A new process must repeat the set-up, so one that was only held up gets this long to finish.
 _GRACE_SECONDS = 0.5
 _RETRY_SECONDS = 2.0
 _POLL_SECONDS = 0.1
+_PR_SET_PDEATHSIG = 1
 
 
 class Worker:
-    """Runs `build(config).plan` in a child process. `seconds_left` tells how long an answer is still of use."""
+    """Runs `build(config).plan` in a child process. `seconds_left` tells how long an answer is still of use.
+
+    A spare process waits with its libraries loaded, as that is most of the time that a replacement takes.
+    """
 
     def __init__(self, config: Config, build: Executor, seconds_left: Callable[[], float]) -> None:
         self._config = config
@@ -44,9 +49,10 @@ class Worker:
         self._last_failure = ""
         # Even sending can block on a stopped process, so the pipe is used from a thread that nobody waits for.
         self._courier = ThreadPoolExecutor(1, "steadyhand-worker")
-        self._child = _Child()
+        self._child = self._spare = self._start_child()
         try:
-            self._child.ask((build, config))
+            self._child.ask(config)
+            self._spare = self._start_child()
         except BaseException as error:
             self.close()
             if isinstance(error, _GoneError):
@@ -77,7 +83,12 @@ class Worker:
         with self._replacing:
             self._closed.set()
             self._child.kill()
+            self._spare.kill()
         self._courier.shutdown()
+
+    def _start_child(self) -> "_Child":
+        # Linux ends a child with the thread that started it, and only the courier lives as long as this worker.
+        return self._courier.submit(_Child, self._build).result()
 
     def _recover(self, job: Future[Any]) -> None:
         """Throw the late answer away, or replace the process if none comes."""
@@ -91,8 +102,8 @@ class Worker:
                     if self._closed.is_set():
                         return
                     self._child.kill()
-                    self._child = _Child()
-                self._child.ask((self._build, self._config))
+                    self._child, self._spare = self._spare, self._start_child()
+                self._child.ask(self._config)
                 return
             except (OSError, RuntimeError, ConfigError) as error:
                 if self._closed.wait(_RETRY_SECONDS):
@@ -107,10 +118,10 @@ class _GoneError(RuntimeError):
 class _Child:
     """One process and the pipe to it. A new process has a new pipe, so no old answer can reach a later cycle."""
 
-    def __init__(self) -> None:
+    def __init__(self, build: Executor) -> None:
         context = multiprocessing.get_context("spawn")
         self._pipe, theirs = context.Pipe()
-        self._process = context.Process(target=_serve, args=(theirs,), name="steadyhand-solver", daemon=True)
+        self._process = context.Process(target=_serve, args=(theirs, build), name="steadyhand-solver", daemon=True)
         with theirs, _interrupts_held():
             self._process.start()
 
@@ -143,13 +154,15 @@ def _interrupts_held() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-def _serve(pipe: Any) -> None:
+def _serve(pipe: Any, build: Executor) -> None:
     """The child's whole life: one set-up, then an answer or an exception for each request."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if sys.platform == "linux":  # the thread below cannot run while a hung solver holds the GIL
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     with contextlib.suppress(EOFError, OSError):
-        build, config = pipe.recv()
-        threadpool_limits(1)  # only now, as unpickling `build` has loaded the libraries
+        config = pipe.recv()
+        threadpool_limits(1)
         try:
             solves = build(config)
         except ConfigError as error:
@@ -160,7 +173,7 @@ def _serve(pipe: Any) -> None:
         while True:
             request = pipe.recv()
             try:
-                reply = solves.plan(request)
+                reply: object = solves.plan(request)
             except Exception:
                 reply = RuntimeError(traceback.format_exc())
             pipe.send(reply)

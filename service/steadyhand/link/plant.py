@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from datetime import datetime
 
 import structlog
 from asyncua import ua
@@ -26,7 +27,7 @@ _UNKNOWN_NODE = ua.StatusCode(ua.UInt32(StatusCodes.BadNodeIdUnknown))
 class Sample:
     """One read. `readings` has the keys that `Controller.step` takes; it is empty if there is a `problem`."""
 
-    readings: dict[str, float | bool | None] = field(default_factory=dict)
+    readings: dict[str, float | bool | datetime | None] = field(default_factory=dict)
     alive: float | None = None
     problem: str = ""
 
@@ -40,8 +41,10 @@ class PlantLink:
         self._nodes = named_nodes(config)
         self._numbers, self._permissions, self._windups = _sources(config, self._nodes)
         self._mvs = list(config.mv)
+        self._stamps = [key for name in config.cv if (key := f"cv.{name}.sampled_at_node") in self._nodes]
         handshake = [key for key in (ALIVE, HEARTBEAT, ACTIVE) if key in self._nodes]
         self._keys = [*self._numbers.values(), *self._permissions.values(), *self._windups.values(), *handshake]
+        self._keys += self._stamps
         self._read_from: Session | None = None
         self._readbacks: dict[str, float | None] = {}
         self._beat = 0.0
@@ -49,10 +52,13 @@ class PlantLink:
         self._unanswered = 0
         self._answered_at = 0.0
         self._refused: dict[str, str] = {}
+        self.beat_owed = False
+        """Whether the DCS is not known to have had a heartbeat since the last read."""
 
     async def read(self, seconds: float) -> Sample:
         """Read every node, waiting no longer than `seconds`."""
         self._readbacks = {}
+        self.beat_owed = HEARTBEAT in self._nodes
         session = self.connection.session
         if session is None:
             return Sample(problem=self.connection.problem or "the connection was lost")
@@ -72,7 +78,7 @@ class PlantLink:
         if all(item.StatusCode == _UNKNOWN_NODE for item in data.values()):
             session.abort("its nodes have gone")  # a download to a PLC can move them without closing the session
             return Sample(problem=session.cause)
-        return self._interpret(session, {key: values.number(item) for key, item in data.items()})
+        return self._interpret(session, data)
 
     async def write(self, moves: Mapping[str, float], config: Config, *, active: bool) -> set[str]:
         """Complete the cycle of the last read. Returns the MVs whose write failed or has an unknown outcome."""
@@ -92,6 +98,7 @@ class PlantLink:
         if HEARTBEAT in self._nodes:
             numbers[HEARTBEAT] = self._beat = values.next_beat(self._beat, session.types[HEARTBEAT])
         failed = numbers.keys() - await self._send(session, numbers)
+        self.beat_owed = HEARTBEAT in failed
         return unread | {name for name in moves if f"mv.{name}.node" in failed}
 
     async def release(self) -> None:
@@ -100,13 +107,16 @@ class PlantLink:
         if session is not None and ACTIVE in self._nodes and self._active is not False:
             await self._send(session, {ACTIVE: False})
 
-    def _interpret(self, session: Session, numbers: Mapping[str, float | None]) -> Sample:
+    def _interpret(self, session: Session, data: Mapping[str, ua.DataValue]) -> Sample:
+        numbers = {key: values.number(item) for key, item in data.items()}
         if session is not self._read_from:
             # The flag is compared with the server's only here: rewriting it later would lock the operator out.
             self._read_from = session
             self._active = None if numbers.get(ACTIVE) is None else bool(numbers[ACTIVE])
             self._beat = numbers.get(HEARTBEAT) or 0.0
-        readings: dict[str, float | bool | None] = {name: numbers[key] for name, key in self._numbers.items()}
+        readings: dict[str, float | bool | datetime | None] = {}
+        readings |= {name: numbers[key] for name, key in self._numbers.items()}
+        readings |= {key.removesuffix("_node"): values.moment(data[key]) for key in self._stamps}
         # A flag that cannot be read takes the value that allows less.
         readings |= {name: numbers[key] == 1 for name, key in self._permissions.items()}
         readings |= {name: numbers[key] != 0 for name, key in self._windups.items()}

@@ -62,6 +62,11 @@ class Session:
         if missing:
             more = f" and {len(missing) - _NODES_NAMED} more" if len(missing) > _NODES_NAMED else ""
             raise LinkError(f"the server has no variable for {', '.join(missing[:_NODES_NAMED])}{more}")
+        for key, data in declared.items():
+            if key.endswith(".sampled_at_node") and data.Value is not None:
+                kind = await data_type_to_variant_type(self._client.get_node(data.Value.Value))
+                if kind not in (ua.VariantType.DateTime, ua.VariantType.Variant):
+                    raise LinkError(f"{key} is a node of type {kind.name}, but must be a DateTime")
         for key, present in (await self.read(written_keys(self._config))).items():
             self.types[key] = await self._type_to_write(key, declared[key], present)
 

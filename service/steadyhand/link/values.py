@@ -1,6 +1,7 @@
 """Between the controller's floats and the types and qualities of OPC UA nodes."""
 
 import math
+from datetime import UTC, datetime
 
 import numpy as np
 from asyncua import ua
@@ -23,6 +24,7 @@ _WHOLE: dict[Type, tuple[int, int]] = {
 NUMERIC = frozenset({*_WHOLE, Type.Float, Type.Double})
 _LARGEST_FLOAT = float(np.finfo(np.float32).max)
 _LARGEST_BEAT = 2**15 - 1
+_LATEST_EPOCH = 1990
 
 
 def is_good(status: ua.StatusCode | None) -> bool:
@@ -35,6 +37,14 @@ def number(data: ua.DataValue) -> float | None:
     value = data.Value.Value if data.Value is not None else None
     if is_good(data.StatusCode) and isinstance(value, int | float) and math.isfinite(value):
         return float(value)
+    return None
+
+
+def moment(data: ua.DataValue) -> datetime | None:
+    """The value if it is a DateTime of Good quality. A PLC shows one that was never set as 1601, 1970 or 1990."""
+    value = data.Value.Value if data.Value is not None else None
+    if is_good(data.StatusCode) and isinstance(value, datetime) and value.year > _LATEST_EPOCH:
+        return value.replace(tzinfo=value.tzinfo or UTC)
     return None
 
 

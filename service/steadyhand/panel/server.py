@@ -11,10 +11,12 @@ from urllib.parse import urlparse
 
 from asyncua import Server, ua
 from asyncua.common.utils import ServiceError
+from asyncua.server.event_generator import EventGenerator
 from asyncua.server.internal_server import InternalServer
 
 from steadyhand.config.schema import Config
 from steadyhand.panel.addresses import NAMESPACE_PREFIX
+from steadyhand.panel.events import Event, send
 from steadyhand.panel.subscriptions import Subscriptions
 from steadyhand.panel.tags import Tags
 from steadyhand.panel.users import ANONYMOUS_ROLES, Role, Users
@@ -33,6 +35,7 @@ class OperatorServer:
         self._submit = submit
         self._server: Server | None = None
         self._tags: Tags | None = None
+        self._events: tuple[EventGenerator, int] | None = None
 
     async def start(self) -> None:
         """Build the nodes and listen. Raises `OSError` if the address cannot be had."""
@@ -42,6 +45,7 @@ class OperatorServer:
         namespace = await server.register_namespace(NAMESPACE_PREFIX + self._config.name)
         space = server.iserver.aspace
         tags = Tags(space, namespace, self._config, anonymous or Role.VIEWER)
+        self._events = await server.get_event_generator(), namespace
         server.iserver.attribute_service = GuardedWrites(space, tags, self._submit)
         server.set_endpoint(self.url)
         server.socket_address = address
@@ -57,6 +61,12 @@ class OperatorServer:
             self._config = config
         else:
             await self._tags.publish(tags, config)
+
+    async def announce(self, event: Event) -> None:
+        """Send an event to the clients that subscribe to the Server object. One call at a time."""
+        if self._events is not None:
+            generator, namespace = self._events
+            await send(generator, event, namespace)
 
     async def stop(self) -> None:
         server, self._server = self._server, None

@@ -1,0 +1,157 @@
+"""Turns the results of the cycles into events, for the log and the operator server alike."""
+
+import logging
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any
+
+import structlog
+
+from steadyhand.config.schema import Config
+from steadyhand.panel.events import Event, Severity
+
+log = structlog.get_logger()
+
+BURST = 4
+"""A signal may change this often without a pause before it counts as chattering."""
+CALM_CYCLES = 20
+"""That pause."""
+KEPT = 200
+
+INFO, WARNING, ERROR = Severity.INFO, Severity.WARNING, Severity.ERROR
+_STATE, _STAGE, _LINK, _OVERRUNS = "status.state", "status.stage", "status.connected", "status.overruns"
+_STAGES = {"reserve": WARNING, "released": WARNING, "backup_solver": WARNING, "last_plan": ERROR, "hold": ERROR}
+# Any other status of a variable, such as `at_high`, comes and goes in ordinary control and counts as `ok`.
+_FAULTS = {
+    "given_up": (WARNING, "has a limit or setpoint given up"),
+    "predicted": (WARNING, "runs on its prediction"),
+    "dropped": (ERROR, "is dropped"),
+    "wound_up": (WARNING, "is wound up"),
+    "local": (WARNING, "is in local"),
+    "bad": (ERROR, "has a bad read-back, or does not follow the writes"),
+    "held": (WARNING, "is held at its last good value"),
+    "off": (INFO, "is switched off"),
+}
+_FIXED = {
+    (_LINK, "up"): (INFO, "The link to the plant gives fresh data"),
+    (_LINK, "down"): (ERROR, "The link to the plant gives no fresh data"),
+    (_OVERRUNS, "ok"): (INFO, "Cycles are on time again"),
+    (_OVERRUNS, "rising"): (WARNING, "Cycles are late, and samples are skipped"),
+}
+_SUBJECTS = {_STAGE: "The stage", _LINK: "The link to the plant", _OVERRUNS: "The lateness of the cycles"}
+_LEVELS = {INFO: logging.INFO, WARNING: logging.WARNING}
+
+
+@dataclass
+class _Signal:
+    """The rate limit of one result. A value that it has not had lately always gets through."""
+
+    value: str
+    steady: int = 0
+    changes: int = 0
+    lately: dict[str, int] = field(default_factory=dict)
+    """Cycles since it left each of its recent values."""
+    muted: bool = False
+
+    def see(self, value: str) -> str:
+        """What to announce: `changed`, `chattering`, `settled` or nothing."""
+        if self.lately:
+            self.lately = {old: age + 1 for old, age in self.lately.items() if age < CALM_CYCLES}
+        if value == self.value:
+            self.steady += 1
+            if self.steady != CALM_CYCLES:
+                return ""
+            muted, self.muted, self.changes = self.muted, False, 0
+            return "settled" if muted else ""
+        self.lately[self.value] = 0
+        self.value, self.steady = value, 0
+        self.changes += 1
+        muted, self.muted = self.muted, self.changes > BURST and value in self.lately
+        if not self.muted:
+            return "changed"
+        return "" if muted else "chattering"
+
+
+class Events:
+    """Logs each event, keeps the latest in `recent`, and queues it in `unsent` for the operator server."""
+
+    def __init__(self, config: Config, now: Callable[[], datetime]) -> None:
+        self._now = now
+        self._unmeasured = {f"cv.{name}.status" for name, cv in config.cv.items() if not cv.measured}
+        self._signals = {_STAGE: _Signal("idle"), _LINK: _Signal("up")}
+        self._state = ""
+        self._overruns = 0
+        self.recent: deque[Event] = deque(maxlen=KEPT)
+        self.unsent: deque[Event] = deque()
+
+    def note(self, tags: Mapping[str, Any]) -> None:
+        """Announce what this cycle has changed."""
+        for name, value in self._values(tags):
+            if name not in self._signals:
+                self._signals[name] = _Signal("ok")
+            if kind := self._signals[name].see(value):
+                self._announce(kind, name, value, tags)
+        self.note_state(tags)
+
+    def note_state(self, tags: Mapping[str, Any]) -> None:
+        """The state has no rate limit: it cannot chatter, as every return to control takes an operator."""
+        state = "shed" if tags[_STAGE] == "shed" else tags[_STATE]
+        if state != self._state:
+            self._state, reason = state, tags["status.reason"]
+            severity = Severity.SHED if state == "shed" else INFO
+            message = f"Control is on. {reason}" if state == "on" else reason
+            event = Event(self._now(), tags["status.cycle"], _STATE, state, severity, message)
+            self._add("state changed", event, state=tags[_STATE])
+
+    def rearm(self) -> None:
+        """Control has been asked for, so a shed in the very next cycle is a new one."""
+        if self._state == "shed":
+            self._state = ""
+
+    def _values(self, tags: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+        yield _LINK, "up" if tags[_LINK] else "down"
+        late, self._overruns = tags[_OVERRUNS] > self._overruns, tags[_OVERRUNS]
+        yield _OVERRUNS, "rising" if late else "ok"
+        if tags[_LINK]:  # otherwise every variable is bad, for that one cause
+            for name, value in tags.items():
+                if name.endswith(".status"):
+                    normal = value not in _FAULTS or (value == "predicted" and name in self._unmeasured)
+                    yield name, "ok" if normal else value
+        if tags[_STAGE] == "shed":  # the state's event tells of it
+            self._signals[_STAGE] = _Signal("idle")
+        else:
+            yield _STAGE, tags[_STAGE]
+
+    def _announce(self, kind: str, name: str, value: str, tags: Mapping[str, Any]) -> None:
+        severity, message = _describe(name, value, tags["status.reason"])
+        subject = _SUBJECTS.get(name) or f"The status of {name.split('.')[1]}"
+        if kind == "chattering":
+            values = sorted(self._signals[name].lately)
+            severity = max(_describe(name, each, "")[0] for each in values)
+            message = f"{subject} keeps changing ({', '.join(values)}); repeats are not reported until it settles"
+        elif kind == "settled":
+            message = f"{subject} has settled. {message}"
+        self._add(f"status {kind}", Event(self._now(), tags["status.cycle"], name, value, severity, message))
+
+    def _add(self, title: str, event: Event, **more: str) -> None:
+        self.recent.append(event)
+        self.unsent.append(event)
+        fields = more or {"name": event.name, "value": event.value}
+        level = _LEVELS.get(event.severity, logging.ERROR)
+        log.log(level, title, **fields, message=event.message, severity=int(event.severity), cycle=event.cycle)
+
+
+def _describe(name: str, value: str, reason: str) -> tuple[Severity, str]:
+    if name == _STAGE:
+        return _STAGES.get(value, INFO), f"The stage is {value}. {reason}"
+    if (name, value) in _FIXED:
+        return _FIXED[name, value]
+    variable = name.split(".")[1]
+    if value == "ok":
+        return INFO, f"{variable} is back to normal"
+    severity, words = _FAULTS[value]
+    # The reason knows the cause too, but has room for only a few variables.
+    starts = (f"Giving up {variable} ",) if value == "given_up" else (f"{variable} has ", f"{variable} reads ")
+    return severity, next((part for part in reason.split("; ") if part.startswith(starts)), f"{variable} {words}")
