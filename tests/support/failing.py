@@ -10,6 +10,7 @@ import qpsolvers
 
 from steadyhand.control.executor import NoAnswerError
 from steadyhand.control.planner import Planner
+from steadyhand.solvers import narrowing
 
 
 class Hanging(Planner):
@@ -62,6 +63,7 @@ def broken_solvers(fault, backup_too=False):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(daqp, "Model", Model)
+        patch.setattr(narrowing, "least_distance", lambda gradient, rows, *_: (gradient * np.nan, np.zeros(len(rows))))
         patch.setattr(piqp, "SparseSolver", gone)
         patch.setattr(qpsolvers, "solve_problem", gone if backup_too else backup)
         yield

@@ -1,17 +1,20 @@
 """The finite-horizon plan for one set of weights: the unconstrained law if it breaks nothing, and else the QP."""
 
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from steadyhand.control.design import Design
 from steadyhand.control.exchange import Plan
-from steadyhand.control.forms import Form, Former, Offsets
+from steadyhand.control.forms import Form, Former
 from steadyhand.control.settings import OUTWARD, UNLIMITED
 from steadyhand.control.task import Drive, Task, Weights
 from steadyhand.models.linear import Array
 from steadyhand.solvers import backends
-from steadyhand.solvers.folding import ROUNDS, Folding
+from steadyhand.solvers.folding import Folding
 from steadyhand.solvers.problem import Backend, Band, InfeasibleError, Qp, SoftQp, SolverError
 
 IMPATIENT_ITERATIONS = 40
@@ -19,6 +22,17 @@ IMPATIENT_ITERATIONS = 40
 MOST_TABULATED = 120
 """Up to this many numbers in a `Drive`, the unconstrained law is kept as one matrix."""
 SLACK = 1e-9
+
+
+@dataclass(slots=True)
+class _Start:
+    """A form's `Offsets` with the cost's whole gradient, and the errors from the reference trajectory, at x = 0."""
+
+    cv: Array
+    mv: Array | float
+    gradient: Array
+    right: Array | None
+    error: Array
 
 
 class Mpc:
@@ -54,12 +68,22 @@ class Mpc:
     def plan(self, task: Task, room: Array, speed: Array, backend: Backend | None) -> Plan:
         """`room` bounds the moving MVs' total change and `speed` each move; both have two rows."""
         drive, last, self._last = Drive.of(task), self._last, None
-        found = self._unconstrained(drive) if self._table is None else np.concatenate(drive) @ self._table
-        moves, cvs = found[: self._count].reshape(self._shape), found[self._count :].reshape(self._grid.samples, -1)
-        constrained = not self._breaks_nothing(task, drive, moves, cvs, room, speed)
-        if constrained:
+        start, cvs = None, None
+        if self._table is None:
+            start = self._start(self._form, drive)
+            x = self._form.unconstrained(start.gradient, start.right)
+        else:
+            x = np.concatenate(drive) @ self._table
+        moves = x[: self._count].reshape(self._shape)
+        constrained = not (_within(moves, speed) and _within(moves.cumsum(axis=0), room))
+        if not constrained or last is None:
+            cvs = x[self._count :] if start is None else start.cv.ravel() + self._form.course(x)
+            cvs = cvs.reshape(self._grid.samples, -1)
+            constrained = constrained or self._breaks_a_limit(task, drive, cvs[self._grid.taken])
+        if constrained or cvs is None:
             guess = cvs if last is None else np.concatenate([last[1:], last[-1:]]) - task.target.cv
-            moves, cvs = self._constrained(task, drive, room, speed, backend, guess)
+            posing = partial(self._pose, task=task, room=room, speed=speed)
+            moves, cvs = self._constrained(posing, drive, start or self._start(self._form, drive), backend, guess)
         planned = np.zeros((self._grid.starts[-1] + 1, len(task.request.mv)))
         if planned.shape == moves.shape:
             planned = moves
@@ -69,57 +93,54 @@ class Mpc:
         return Plan(planned, self._last, constrained)
 
     def shortfall(self, task: Task, room: Array, speed: Array) -> float:
-        problem = self._pose(self._form, task, Drive.of(task), room, speed)[0]
+        problem = self._pose(self._form, self._start(self._form, Drive.of(task)), task, room, speed)
         return backends.least_violation(problem.with_kept(), self._count)
 
-    def _gradient(self, form: Form, drive: Drive, offsets: Offsets) -> tuple[Array, Array]:
-        """The cost's gradient at x = 0, and the errors from the reference trajectory there."""
+    def _start(self, form: Form, drive: Drive) -> _Start:
+        offsets = form.offsets(drive)
         error = offsets.cv[self._grid.taken] - drive.estimate * self._decay
         weighted = error * self._weights.cv * self._grid.spans
         pull = self._held * (offsets.mv - drive.mv_change[self._weights.moving])
-        return 2 * (weighted.ravel() @ form.outputs + form.pull(pull)) + offsets.gradient, error
+        gradient = 2 * (weighted.ravel() @ form.outputs + form.pull(pull)) + offsets.gradient
+        return _Start(offsets.cv, offsets.mv, gradient, offsets.right, error=error)
 
     def _unconstrained(self, drive: Drive) -> Array:
         """The moves and then the CVs, as one vector."""
-        form, offsets = self._form, self._form.offsets(drive)
-        x = form.unconstrained(self._gradient(form, drive, offsets)[0], offsets.right)
-        return np.concatenate([x[: self._count], offsets.cv.ravel() + form.course(x)])
+        start = self._start(self._form, drive)
+        x = self._form.unconstrained(start.gradient, start.right)
+        return np.concatenate([x[: self._count], start.cv.ravel() + self._form.course(x)])
 
     def _limits(self, task: Task) -> Array:
         """A limit that the target gives up counts from the target, so the regulator cannot undo the ranks."""
         distance = np.maximum(OUTWARD * (task.request.settings.cv.limits - task.target.cv), 0.0)
         return OUTWARD * np.where(task.request.used, distance, np.inf)
 
-    def _breaks_nothing(self, task: Task, drive: Drive, moves: Array, cvs: Array, room: Array, speed: Array) -> bool:
-        settings, cvs = task.request.settings, cvs[self._grid.taken]
-        if not (_within(moves, speed) and _within(moves.cumsum(axis=0), room)):
-            return False
-        if settings.banded:
-            band = OUTWARD * np.where(settings.outside_weight * task.request.used > 0, settings.deadband, np.inf)
-            if not _within(cvs - drive.estimate * self._decay, band, self._unreachable):
-                return False
-        return _within(cvs, self._limits(task), self._unreachable)
+    def _breaks_a_limit(self, task: Task, drive: Drive, cvs: Array) -> bool:
+        if task.request.settings.banded and not _within(
+            cvs - drive.estimate * self._decay, _band(task), self._unreachable
+        ):
+            return True
+        return not _within(cvs, self._limits(task), self._unreachable)
 
     def _constrained(
-        self, task: Task, drive: Drive, room: Array, speed: Array, backend: Backend | None, guess: Array
+        self, pose: Callable[[Form, _Start], SoftQp], drive: Drive, start: _Start, backend: Backend | None, guess: Any
     ) -> tuple[Array, Array]:
-        form, x = self._form, None
-        problem, base = self._pose(form, task, drive, room, speed)
+        form = self._form
+        problem = pose(form, start)
         if backend is None and form.equality is None:
-            x = self._try_folding(problem, (guess - base)[self._grid.taken].ravel())
-            if x is None and self._second_form is not form:
+            if found := self._try_folding(problem, (guess - start.cv)[self._grid.taken].ravel()):
+                course = form.course(found[0]) if self._grid.thinned else found[1]
+                return found[0].reshape(self._shape), start.cv + course.reshape(start.cv.shape)
+            if self._second_form is not form:
                 form = self._second_form
-                problem, base = self._pose(form, task, drive, room, speed)
-        if x is None:
-            x = self._with_slacks(problem, backend or backends.interior_point)
-        return x[: self._count].reshape(self._shape), base + form.course(x).reshape(base.shape)
+                start = self._start(form, drive)
+                problem = pose(form, start)
+        x = self._with_slacks(problem, backend or backends.interior_point)
+        return x[: self._count].reshape(self._shape), start.cv + form.course(x).reshape(start.cv.shape)
 
-    def _try_folding(self, problem: SoftQp, guess: Array) -> Array | None:
-        impatient = len(self._formers) > 1
-        if impatient and any(np.abs(band.excess(guess)).max() > 1e-6 for band in problem.bands):
-            return None
+    def _try_folding(self, problem: SoftQp, guess: Array) -> tuple[Array, Array] | None:
         try:
-            return self._folding.solve(problem, guess, 1 if impatient else ROUNDS)
+            return self._folding.solve(problem, guess)
         except SolverError as error:
             if isinstance(error, InfeasibleError) and problem.kept is not None:
                 raise
@@ -134,15 +155,13 @@ class Mpc:
         self._folding.restart(np.where(np.abs(forces) > 1e-6 * max(1.0, np.abs(forces).max()), forces, 0.0))
         return solution.x[: len(problem.hard.gradient)]
 
-    def _pose(self, form: Form, task: Task, drive: Drive, room: Array, speed: Array) -> tuple[SoftQp, Array]:
-        """The QP, and the CVs over the horizon at x = 0."""
-        settings, offsets = task.request.settings, form.offsets(drive)
-        gradient, error = self._gradient(form, drive, offsets)
+    def _pose(self, form: Form, start: _Start, task: Task, room: Array, speed: Array) -> SoftQp:
+        settings, gradient = task.request.settings, start.gradient
         moves, values = _move_bounds(room, speed, self._shape[0])
         free = np.repeat(UNLIMITED, len(gradient) - self._count, axis=1)
-        low, high = np.hstack([moves.reshape(2, -1), free, (values - offsets.mv).reshape(2, -1)])
-        hard = Qp(form.hessian, gradient, form.values, low, high, form.equality, offsets.right)
-        problem, limits, base = SoftQp(hard, form.outputs, []), self._limits(task), offsets.cv[self._grid.taken]
+        low, high = np.hstack([moves.reshape(2, -1), free, (values - start.mv).reshape(2, -1)])
+        hard = Qp(form.hessian, gradient, form.values, low, high, form.equality, start.right)
+        problem, limits, base = SoftQp(hard, form.outputs, []), self._limits(task), start.cv[self._grid.taken]
 
         def rows(bounds: Array, centre: Array) -> tuple[Array, Array]:
             return (bounds[0] - centre - self._unreachable).ravel(), (bounds[1] - centre + self._unreachable).ravel()
@@ -157,10 +176,14 @@ class Mpc:
             prices = spread(settings.limit_weight), spread(settings.limit_linear_weight)
             problem.bands.append(Band(*rows(limits, base), *prices))
         if settings.banded:
-            outside = settings.outside_weight * task.request.used
-            band = OUTWARD * np.where(outside > 0, settings.deadband, np.inf)
-            problem.bands.append(Band(*rows(band, error), spread(outside), np.zeros(base.size)))
-        return problem, offsets.cv
+            prices = spread(settings.outside_weight), np.zeros(base.size)
+            problem.bands.append(Band(*rows(_band(task), start.error), *prices))
+        return problem
+
+
+def _band(task: Task) -> Array:
+    settings = task.request.settings
+    return OUTWARD * np.where(settings.outside_weight * task.request.used > 0, settings.deadband, np.inf)
 
 
 def _within(values: Array, bounds: Array, exempt: Array | float = 0.0) -> bool:

@@ -11,7 +11,7 @@ Moment = datetime | float
 def number(value: Any) -> float:
     """NaN for anything that is not one finite number."""
     if type(value) is not float:
-        if value is None or isinstance(value, str | bytes | complex) or getattr(value, "ndim", 0):
+        if value is None or isinstance(value, str | bytes | complex) or getattr(value, "ndim", 0) != 0:
             return math.nan
         try:
             value = float(value)

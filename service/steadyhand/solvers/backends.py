@@ -48,13 +48,31 @@ def _foreign() -> Iterator[None]:
         raise SolverError(f"it raised {type(error).__name__}") from error
 
 
+def _working_set(forces: Array) -> np.ndarray:
+    return ((forces != 0) + 2 * (forces < 0)).astype(np.intc)
+
+
 def _from_daqp(qp: Qp, answer: tuple[Array, float, int, dict[str, Any]]) -> Solution:
+    return verified(qp, Solution(*_unpack(answer)))
+
+
+def _unpack(answer: tuple[Array, float, int, dict[str, Any]]) -> tuple[Array, Array]:
     x, _, flag, info = answer
     if flag == -1:
         raise InfeasibleError("it found the limits in conflict")
     if flag < 1:
         raise SolverError(f"it stopped with status {flag}")
-    return verified(qp, Solution(np.array(x), np.array(info["lam"])))
+    return np.array(x), np.array(info["lam"])
+
+
+def least_distance(
+    gradient: Array, rows: Array, low: Array, high: Array, guess: Array, iterations: int
+) -> tuple[Array, Array]:
+    """DAQP for a unit Hessian: x and the rows' forces, not verified, for use inside a method that verifies."""
+    sense = _working_set(np.where(np.isfinite(np.where(guess > 0, high, low)), guess, 0.0))
+    with _foreign():
+        rows, unit = np.ascontiguousarray(rows), np.eye(len(gradient))
+        return _unpack(daqp.solve(unit, gradient, rows, high, low, sense, iter_limit=iterations, **_DAQP))
 
 
 def active_set(qp: Qp) -> Solution:
@@ -81,7 +99,7 @@ class WarmActiveSet:
                 if model.setup(qp.hessian, qp.gradient, rows, qp.high, qp.low)[0] < 0:
                     raise SolverError("it could not be set up")
                 self._model = model
-            sense = None if guess is None else ((guess != 0) + 2 * (guess < 0)).astype(np.intc)
+            sense = None if guess is None else _working_set(guess * np.isfinite(np.where(guess > 0, qp.high, qp.low)))
             model, self._model = self._model, None
             if model.update(f=qp.gradient, bupper=qp.high, blower=qp.low, sense=sense) < 0:
                 raise SolverError("it refused the limits")

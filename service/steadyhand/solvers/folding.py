@@ -5,10 +5,12 @@ follows. That is Newton's method on a convex piecewise quadratic, so it ends whe
 """
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from steadyhand.solvers.backends import WarmActiveSet
+from steadyhand.solvers.narrowing import solve_narrowed
 from steadyhand.solvers.problem import Array, Qp, SoftQp, SolverError
 
 ROUNDS = 30
@@ -21,17 +23,12 @@ class Folding:
 
     def __init__(self, iterations: int) -> None:
         self._iterations = iterations
-        self._kept = b""
-        self._forget()
-
-    def _forget(self) -> None:
-        self._plain = WarmActiveSet(self._iterations)
-        self._folded = WarmActiveSet(self._iterations)
+        self._plain = WarmActiveSet(iterations)
+        self._plain_is_warm = False
+        self._forces: Array | None = None
         self._weights: Array | None = None
         self._hessian = np.zeros((0, 0))
         self._updates = 0
-        self._last: WarmActiveSet | None = None
-        self.forces: Array | None = None
 
     def prepare(self, hessian: Array, rows: Array) -> None:
         """Factorise ahead of the first solve."""
@@ -41,48 +38,50 @@ class Folding:
 
     def restart(self, forces: Array | None) -> None:
         """Start the next solve from these multipliers, which another method found."""
-        self.forces, self._last = forces, None
+        self._forces, self._plain_is_warm = forces, False
 
-    def solve(self, problem: SoftQp, outputs: Array, rounds: int = ROUNDS) -> Array:
-        """`outputs` is a guess of outputs·x, which only picks the first rows to fold."""
-        kept = b"" if problem.kept is None else (np.isfinite(problem.kept[0]) | np.isfinite(problem.kept[1])).tobytes()
-        if kept != self._kept:
-            self._kept = kept
-            self._forget()
+    def solve(self, problem: SoftQp, outputs: Array) -> tuple[Array, Array]:
+        """Returns x and outputs·x. `outputs` is a guess of the latter, which only picks the first rows to fold."""
         qp = problem.with_kept()
         x: Array | None = None
-        for _ in range(rounds):
+        gradient, pulled = qp.gradient, np.zeros(len(outputs))
+        for _ in range(ROUNDS):
             excess = [band.excess(outputs) for band in problem.bands]
             sides = [np.sign(e) * (np.abs(e) > (SETTLED if x is None else 0.0)) for e in excess]
-            found = self._newton_point(problem, qp, sides)
+            weights, pull = np.zeros(len(outputs)), np.zeros(len(outputs))
+            for band, side in zip(problem.bands, sides, strict=True):
+                if side.any():
+                    weight = 2 * band.weight * np.abs(side)
+                    weights += weight
+                    pull += weight * np.where(side > 0, band.high, np.where(side < 0, band.low, 0.0))
+            changed = np.flatnonzero(pull != pulled)
+            some = changed if len(changed) < len(pull) / 4 else slice(None)
+            gradient, pulled = gradient - (pull - pulled)[some] @ problem.outputs[some], pull
+            found = self._newton_point(problem, replace(qp, gradient=gradient), weights)
             reached = problem.outputs @ found
             if self._settled(problem, sides, reached):
-                return found
+                return found, reached
             if x is not None:
                 share = _line_search(problem, x, found - x, outputs, reached - outputs)
                 found, reached = x + share * (found - x), outputs + share * (reached - outputs)
             x, outputs = found, reached
         raise SolverError("its soft limits did not settle")
 
-    def _newton_point(self, problem: SoftQp, qp: Qp, sides: list[Array]) -> Array:
-        solver = self._plain
-        if any(side.any() for side in sides):
-            weights, pull = np.zeros(len(sides[0])), np.zeros(len(sides[0]))
-            for band, side in zip(problem.bands, sides, strict=True):
-                weight = 2 * band.weight * np.abs(side)
-                weights += weight
-                pull += weight * np.where(side > 0, band.high, np.where(side < 0, band.low, 0.0))
-            self._fold(problem, weights)
-            solver = self._folded
-            qp = Qp(self._hessian, qp.gradient - pull @ problem.outputs, qp.rows, qp.low, qp.high)
-        guess = None
-        if solver is not self._last:
-            guess = np.zeros(len(qp.low)) if self.forces is None or len(self.forces) != len(qp.low) else self.forces
+    def _newton_point(self, problem: SoftQp, qp: Qp, weights: Array) -> Array:
+        guess, warm = self._forces, self._plain_is_warm
+        if guess is None or len(guess) != len(qp.low):
+            guess, warm = np.zeros(len(qp.low)), False
         self.restart(None)
-        solution = solver.solve(qp, guess)
-        self.forces = solution.forces
-        # A fixed move stays an equality to DAQP until the working set is stated again.
-        self._last = None if (qp.low == qp.high).any() else solver
+        if weights.any():
+            self._fold(problem, weights)
+            solution = solve_narrowed(replace(qp, hessian=self._hessian), guess, self._iterations)
+        elif problem.kept is not None:
+            solution = solve_narrowed(qp, guess, self._iterations)
+        else:
+            solution = self._plain.solve(qp, None if warm else guess)
+            # A fixed move stays an equality to DAQP until the working set is stated again.
+            self._plain_is_warm = not (qp.low == qp.high).any()
+        self._forces = solution.forces
         return solution.x
 
     def _fold(self, problem: SoftQp, weights: Array) -> None:
@@ -99,7 +98,7 @@ class Folding:
                 rows = problem.outputs[at]
                 rows *= np.sqrt(sign * change[at])[:, None]
                 self._hessian = self._hessian + sign * (rows.T @ rows)
-        self._weights, self._folded = weights, WarmActiveSet(self._iterations)
+        self._weights = weights
 
     @staticmethod
     def _settled(problem: SoftQp, sides: list[Array], outputs: Array) -> bool:

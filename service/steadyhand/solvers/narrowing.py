@@ -1,0 +1,65 @@
+"""A dense QP whose Hessian is new, solved from the working set of a similar one.
+
+DAQP's own set-up is cubic in the variables and uses no BLAS, which for a Hessian used once costs far more than the
+solve. So variables that sat on a bound stay there, rows that were slack are left out, and LAPACK factorises the rest.
+Whatever proves to have been left out wrongly is let in, until the answer holds for the whole QP.
+"""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from steadyhand.solvers.backends import least_distance
+from steadyhand.solvers.problem import Array, InfeasibleError, Qp, Solution, SolverError, verified
+
+PASSES = 8
+
+
+def solve_narrowed(qp: Qp, guess: Array | None, iterations: int) -> Solution:
+    """`guess` holds the forces of the similar QP."""
+    n = len(qp.gradient)
+    forces = np.zeros(len(qp.low)) if guess is None else guess
+    bound = np.where(forces[:n] > 0, qp.high[:n], qp.low[:n])
+    forced = qp.low[:n] == qp.high[:n]
+    # Weakly pressed variables are the likely ones to come free, and cost less to include now than in another pass.
+    pressure = np.abs(forces[:n])
+    fixed = ((pressure > 0.05 * pressure.sum() / max(1, np.count_nonzero(pressure))) & np.isfinite(bound)) | forced
+    rows = forces[n:] != 0
+    for turn in range(PASSES):
+        if turn == PASSES - 1:
+            fixed, rows = forced, np.ones_like(rows)
+        try:
+            x, found = _solve_part(qp, np.where(fixed, bound, 0.0), ~fixed, rows, forces, iterations)
+        except InfeasibleError:
+            if not (fixed & ~forced).any():
+                raise
+            fixed = forced
+            continue
+        values = qp.rows @ x
+        broken = np.maximum(qp.low[n:] - values, values - qp.high[n:]) > 1e-9
+        pulled = fixed & ~forced & (found[:n] * forces[:n] <= 0)
+        if not (pulled.any() or (broken & ~rows).any()):
+            return verified(qp, Solution(x, found))
+        found[:n][pulled] = 0.0
+        fixed, rows, forces = fixed & ~pulled, rows | broken, found
+    raise SolverError("its working set did not settle")
+
+
+def _solve_part(
+    qp: Qp, x: Array, free: np.ndarray, rows: np.ndarray, guess: Array, iterations: int
+) -> tuple[Array, Array]:
+    """Optimise the `free` entries of x under these rows. With H = RᵀR, the variable R·x has a unit Hessian."""
+    n, at, some = len(x), np.flatnonzero(free), qp.rows[rows]
+    forces = np.zeros(len(guess))
+    taken = np.concatenate([at, n + np.flatnonzero(rows)])
+    if len(at):
+        factor, failed = lapack.dpotrf(qp.hessian[at][:, at].T, overwrite_a=True)
+        if failed:
+            raise SolverError("its Hessian lost its precision")
+        inverse = lapack.dtrtri(factor, overwrite_c=True)[0]
+        shift = np.concatenate([np.zeros(len(at)), some @ x])
+        limits = np.vstack([inverse, some[:, at] @ inverse]), qp.low[taken] - shift, qp.high[taken] - shift
+        gradient = (qp.gradient + qp.hessian @ x)[at] @ inverse
+        white, forces[taken] = least_distance(gradient, *limits, guess[taken], iterations)
+        x[at] = inverse @ white
+    forces[:n] = np.where(free, forces[:n], -(qp.hessian @ x + qp.gradient + forces[n:][rows] @ some))
+    return x, forces
