@@ -118,8 +118,8 @@ true values of the worse end point; moves are those of one sample, whose limit i
 
 {table(["", *(gains.capitalize() for gains in GAINS)], _loss_rows())}
 
-Inference is only as good as the model. With wrong gains an offset stays until the analysers return, and is then taken
-out with moves smaller than those of ordinary optimisation.
+Inference is only as good as the model. With wrong gains the end points wander until the analysers return. They are
+then brought back with moves smaller than those of ordinary optimisation.
 
 ![Both analysers lost, and back](pictures/fallback-shell.png)
 """
