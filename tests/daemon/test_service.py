@@ -221,3 +221,12 @@ async def test_off_does_not_wait_out_a_hung_solve(rig, monkeypatch):
     await asyncio.wait_for(rig.set({"mode": "off"}), PATIENCE)
     rig.stall.unlink()
     assert await rig.plant.get("MPC.Active") is False
+
+
+async def test_an_unforeseen_fault_releases_the_plant_and_fails_the_run(rig, monkeypatch):
+    """It ends the file's daemon, so it comes last."""
+    assert await rig.plant.get("MPC.Active") is True
+    monkeypatch.setattr(rig.daemon.controller, "step", lambda *_, **__: 1 / 0)
+    with pytest.raises(OSError, match="ZeroDivisionError"):
+        await rig.end()
+    assert await rig.plant.get("MPC.Active") is False

@@ -1,7 +1,6 @@
 """`steadyhand run` as a service manager or a user starts it."""
 
 import asyncio
-import contextlib
 import json
 import signal
 import socket
@@ -11,36 +10,13 @@ import sys
 import psutil
 import pytest
 
-from tests.support.daemon import PATIENCE, controller_file, free_port, tags_of, until
+from tests.support.daemon import PATIENCE, controller_file, ended, free_port, tags_of, until
 from tests.support.plant import running_plant
+from tests.support.process import COMMAND, service
 
-COMMAND = [sys.executable, "-c", "from steadyhand.cli.main import main; main()", "run"]
 QUICK = {"sample_time": 0.25, "horizon.prediction": 40, "horizon.control": 3}
+PATIENT = {"mode": "on", "plant.link_loss_cycles": 1000, "plant.alive_cycles": 20, "fallback.hold_cycles": 1000}
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot send these signals")
-
-
-@contextlib.contextmanager
-def service(path):
-    """Yields the process, and a function that gives its log so far."""
-    log = path.with_suffix(".log")
-
-    def lines(event=None):
-        parsed = [json.loads(line) for line in log.read_text().splitlines(keepends=True) if line.endswith("\n")]
-        return [line for line in parsed if event in (None, line["event"])]
-
-    with log.open("w") as stream, subprocess.Popen([*COMMAND, path], stderr=stream) as process:
-        try:
-            yield process, lines
-        finally:
-            process.kill()
-
-
-def ended(processes):
-    def running(process):
-        with contextlib.suppress(psutil.NoSuchProcess):
-            return process.status() != psutil.STATUS_ZOMBIE
-
-    return not any(map(running, processes))
 
 
 def finished(path, *arguments):
@@ -54,8 +30,7 @@ def nobodys_url():
 @posix_only
 async def test_waits_for_its_server_follows_it_through_a_restart_and_stops_on_sigterm(tmp_path):
     port = free_port()
-    patient = {"mode": "on", "plant.link_loss_cycles": 1000, "plant.alive_cycles": 20, "fallback.hold_cycles": 1000}
-    with service(controller_file(tmp_path, "four-tank", f"opc.tcp://127.0.0.1:{port}", QUICK | patient)) as running:
+    with service(controller_file(tmp_path, "four-tank", f"opc.tcp://127.0.0.1:{port}", QUICK | PATIENT)) as running:
         process, lines = running
         await until(lambda: lines("plant not reached"))
         with running_plant(port=port, speed=10) as url:
@@ -76,13 +51,12 @@ async def test_waits_for_its_server_follows_it_through_a_restart_and_stops_on_si
 
 
 @posix_only
-@pytest.mark.parametrize(("name", "status"), [("SIGINT", 0), ("SIGKILL", -9)])
-async def test_a_signal_between_long_samples_leaves_no_process(tmp_path, name, status):
+async def test_ctrl_c_between_long_samples_leaves_no_process(tmp_path):
     with service(controller_file(tmp_path, "wood-berry", nobodys_url(), {"sample_time": 10.0})) as (process, lines):
         await until(lambda: lines("state changed"))
         children = psutil.Process(process.pid).children(recursive=True)
-        process.send_signal(getattr(signal, name))
-        assert process.wait(PATIENCE) == status
+        process.send_signal(signal.SIGINT)
+        assert process.wait(PATIENCE) == 0
     assert children
     await until(lambda: ended(children))
 

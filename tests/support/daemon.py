@@ -117,7 +117,13 @@ class Rig:
 
     async def __aexit__(self, *_):
         self.daemon.stop()
-        await self._task
+        if self._task:
+            await self._task
+
+    async def end(self):
+        """Wait for the daemon to end by itself, and raise its error."""
+        task, self._task = self._task, None
+        await asyncio.wait_for(task, PATIENCE)
 
     async def until(self, condition, cycles=1):
         """The results, once `condition` has held for that many new cycles in a row."""
