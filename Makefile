@@ -11,13 +11,15 @@ PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11 python; do \
 	$$p -c '$(SUPPORTED)' 2>/dev/null && echo $$p && exit; done; echo python3)
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+# Without npm, the tests against node-opcua are skipped.
+NODE_OPCUA := $(if $(shell command -v npm),tests/interop/node_modules/.installed)
 
 .PHONY: demo test results lint format
 
 demo: .venv/.run-installed
 	@$(BIN)/python -m steadyhand demo $(ARGS)
 
-test: .venv/.dev-installed
+test: .venv/.dev-installed $(NODE_OPCUA)
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
 
 results: .venv/.dev-installed
@@ -50,3 +52,8 @@ $(BIN)/pip:
 	@echo "Installing Steadyhand and its test tools into .venv; the first time takes a minute or so."
 	@$(INSTALL) --editable '.[test,lint]'
 	@touch .venv/.run-installed $@
+
+tests/interop/node_modules/.installed: tests/interop/package.json
+	@echo "Installing node-opcua, the foreign OPC UA stack that the tests talk to."
+	@cd tests/interop && npm install --no-package-lock --no-audit --no-fund --loglevel=error
+	@touch $@
