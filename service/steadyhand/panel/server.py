@@ -29,7 +29,10 @@ class OperatorServer:
     `url` overrides `operator.url`. With port 0 a free one is taken, and `self.url` has it after `start`.
     """
 
-    def __init__(self, config: Config, submit: Submit, *, url: str | None = None) -> None:
+    def __init__(
+        self, config: Config, submit: Submit, *, url: str | None = None, refused: Any = None, history: Any = None
+    ) -> None:
+        self._refused, self._history = refused, history
         self.url = url or config.operator.url
         self._config = config
         self._submit = submit
