@@ -11,7 +11,21 @@ class Plant(Section):
     """The link to the DCS or PLC."""
 
     url: str | None = setting(None, "The server's opc.tcp:// address.", access=FILE)
-    security: str | None = setting(None, 'Has no default: "none", or a policy name.', access=FILE)
+    security: Literal["none", "Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"] | None = setting(
+        None, "The security policy; it has no default.", access=FILE
+    )
+    security_mode: Literal["SignAndEncrypt", "Sign"] = setting(
+        "SignAndEncrypt", "With `Sign`, others can read the values but not change them.", access=FILE
+    )
+    certificate: str | None = setting(None, "The daemon's own certificate, PEM or DER.", access=FILE, path=True)
+    private_key: str | None = setting(None, "The key of that certificate.", access=FILE, path=True)
+    server_certificate: str | None = setting(None, "The one certificate to accept.", access=FILE, path=True)
+    trust_store: str | None = setting(None, "Instead: a folder of certificates to accept.", access=FILE, path=True)
+    user: str | None = setting(None, "The user name to log in with; default anonymous.", access=FILE)
+    password_env: str | None = setting(None, "The environment variable that holds the password.", access=FILE)
+    password_file: str | None = setting(None, "Instead: a file that holds only the password.", access=FILE, path=True)
+    user_certificate: str | None = setting(None, "Instead of `user`: log in with this.", access=FILE, path=True)
+    user_private_key: str | None = setting(None, "The key of `user_certificate`.", access=FILE, path=True)
     heartbeat_node: str | None = setting(None, 'Changed after each completed cycle, or "none".', access=FILE)
     permit_node: str | None = setting(None, "True while the DCS allows control.", access=FILE)
     active_node: str | None = setting(None, "Written true while the controller is in control.", access=FILE)

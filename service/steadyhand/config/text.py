@@ -46,7 +46,7 @@ _REMEDIES = (
 
 def read_text(path: str | Path, limit_bytes: int) -> str:
     """The text of a file in UTF-8, UTF-16, UTF-32 or Windows-1252, with every line ending in a line feed."""
-    raw = _read_bytes(path, limit_bytes)
+    raw = read_bytes(path, limit_bytes)
     try:
         text = _decode(raw, str(path))
     except UnicodeError:
@@ -86,7 +86,8 @@ def resolve_path(place: str, text: str, folder: Path) -> Path:
     return (folder / text).absolute()
 
 
-def _read_bytes(path: str | Path, limit_bytes: int) -> bytes:
+def read_bytes(path: str | Path, limit_bytes: int) -> bytes:
+    """The content of an ordinary file."""
     try:
         mode = Path(path).stat().st_mode
         if stat.S_ISREG(mode):
