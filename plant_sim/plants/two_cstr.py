@@ -31,8 +31,8 @@ class TwoCstr(Equations):
     stiff = True
 
     cooling: Literal["inlet", "jacket"] = "inlet"
-    heat_transfer: float = Field(0.35, ge=1e-6)
-    coolant_flows: list[Annotated[float, Field(ge=1e-6)]] = Field([0.35, 0.8], min_length=2, max_length=2)
+    heat_transfer: float = Field(default=0.35, ge=1e-6)
+    coolant_flows: list[Annotated[float, Field(ge=1e-6)]] = Field(default=[0.35, 0.8], min_length=2, max_length=2)
 
     def _conductances(self) -> Vector:
         """Duty per kelvin between each reactor and its Tci."""

@@ -142,3 +142,17 @@ def test_distinct_ranks_agree_with_a_sequence_of_linear_programs(seed):
         assert max(tags[f"cv.y{i}.target"], highs[i]) == pytest.approx(max(lowest, highs[i]), abs=1e-5)
         highs[i] = max(lowest, highs[i])
     assert tags["status.stage"] in ("unconstrained", "constrained")
+
+
+@pytest.mark.parametrize("kind", ["soft", "firm"])
+def test_a_kick_to_get_inside_a_limit_is_taken_back(kind):
+    results = run(*single(cv={"low": 6.0, "limit_kind": kind}), 100)
+    assert trend(results, "mv.u.value").max() > 15
+    assert results[-1].writes["u"] == pytest.approx(6.0, abs=1e-3)
+
+
+def test_a_target_that_was_never_approached_is_forgotten():
+    controller, plant = single(mv={"max_move": 0.1}, cv={"high": 1.0})
+    results = run(controller, plant, 1) + run(controller, plant, 1, y=500.0) + run(controller, plant, 40)
+    assert results[1].tags["mv.u.target"] == pytest.approx(-499)
+    assert np.abs(trend(results, "mv.u.value")).max() < 0.11

@@ -73,7 +73,7 @@ async def test_browsing_from_objects_finds_every_name_along_its_dots(rig):
         return found
 
     found = await walk(await rig.client.nodes.objects.get_child("2:column"), [])
-    assert found == {*names.table(rig.config), "status.last_refusal"}
+    assert found == set(names.table(rig.config))
 
 
 async def test_every_tag_has_its_type_value_description_and_access(rig):

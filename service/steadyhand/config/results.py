@@ -34,6 +34,7 @@ RESULTS: dict[str, dict[str, Result]] = {
         "cycle_seconds": Result(float, "Time that the last cycle took.", "s"),
         "overruns": Result(int, "Samples skipped because a cycle was late."),
         "connected": Result(bool, "Whether the plant's server delivers fresh data."),
+        "last_refusal": Result(str, "Why the last refused write to the operator server was refused."),
         "cost_rate": Result(float, "Economic cost rate now."),
         "target_cost_rate": Result(float, "Economic cost rate at the target."),
     },

@@ -13,7 +13,7 @@ from steadyhand.config.schema import Config
 from steadyhand.control import explain
 from steadyhand.control.design import Design
 from steadyhand.control.estimator import Estimator
-from steadyhand.control.exchange import Answer, Request, Stage
+from steadyhand.control.exchange import Answer, Goal, Request, Stage
 from steadyhand.control.executor import Executor, NoAnswerError, Solves
 from steadyhand.control.fallback import LastResort
 from steadyhand.control.memory import Memory
@@ -166,7 +166,12 @@ class Controller:
             self._memory.last_resort.void()
             if request and not supervisor.connected:
                 return Answer(Stage.HOLD, trouble="The link to the plant gives no fresh data")
-            return Answer(Stage.SHED if state is State.SHED else Stage.IDLE)
+            if request and (broken := self._settings.broken_hard_limits(request.estimate, request.used)):
+                cause = (
+                    f"no MV can be moved to keep the hard {explain.name_goals(self._config, map(Goal._make, broken))}"
+                )
+                supervisor.handle(Event.HARD_LIMIT, cause)
+            return Answer(Stage.IDLE)
         try:
             answer = self._solves.plan(request)
         except NoAnswerError:
@@ -211,6 +216,7 @@ class Controller:
             estimator.offset,
             estimator.estimate,
             estimator.inputs[: len(scale)] / scale,
+            [0.0 if math.isnan(loop.anchor) else loop.anchor - loop.value for loop in loops] / scale,
             free,
             np.array([[loop.cannot_fall for loop in loops], [loop.cannot_rise for loop in loops]]),
             np.maximum(steps / scale, 1e-6),
@@ -228,9 +234,17 @@ class Controller:
         if self._memory.supervisor.state is not State.ON or answer.plan is None:
             return {}
         writes = {}
-        moves = (answer.plan.moves[0] * self._design.mv_scale).tolist()
-        for (name, loop), move in zip(self._memory.screen.loops.items(), moves, strict=True):
-            if loop.status == "ok" and (value := loop.write(move, self._config.mv[name])) is not None:
+        design, loops = self._design, self._memory.screen.loops.items()
+        moves = (answer.plan.moves[0] * design.mv_scale).tolist()
+        targets = (answer.target.mv * design.mv_scale).tolist() if answer.target else None
+        for j, (name, loop) in enumerate(loops):
+            if loop.status != "ok":
+                continue
+            remaining = math.inf
+            if targets and answer.stage is not Stage.LAST_PLAN:
+                loop.follow(targets[j])
+                remaining = abs(targets[j] - loop.value) if design.settles else math.inf
+            if (value := loop.write(moves[j], remaining, self._config.mv[name])) is not None:
                 writes[name] = value
         return writes
 
@@ -250,6 +264,7 @@ class Controller:
         tags = reporter.tags(self._config, settings, readings, screen, self._memory.estimator, answer, statuses)
         tags["status.state"], tags["status.stage"] = supervisor.state.shown, answer.stage.value
         tags["status.reason"] = explain.sentence(self._reasons(answer, tags)) or "Controlling, with no limit in the way"
+        tags["status.last_refusal"] = ""
         tags["status.cycle"], tags["status.connected"] = self._memory.cycle, supervisor.connected
         tags["status.cycle_seconds"], tags["status.overruns"] = 0.0, self._memory.samples + 1 - self._memory.cycle
         return StepResult(writes, tags)

@@ -43,6 +43,8 @@ class Design:
         """The entries of the state that decide where the plant rests; the next three have a column for each."""
         self.rest_gain = np.hstack([inputs.gain, hidden.gain])
         self.rest_slope = np.hstack([inputs.slope, hidden.slope])
+        self.settles = self.model.growth == 1 and not self.steady.integrating.any()
+        """Whether the plant comes to rest wherever the MVs are left."""
         self._rest_states = (inputs.states, hidden.states)
         self.free_response = Rollout(self.dynamics.f, self.dynamics.h, self.grid.samples)
         """The CVs over the horizon if no input changes."""

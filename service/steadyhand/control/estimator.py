@@ -102,7 +102,7 @@ class Estimator:
             error += (self._h @ self.state)[i] - then
         self.offset[i] += self._lab_factor[i] * error
         levels = self._design.steady.levels[i]
-        if levels.any() and self._design.observer.kind == "bias":
+        if levels.any():
             slope = LAB_SLOPE_FACTOR * self._lab_factor[i] * error / max(self.lab_age[i], age)
             self.state[-len(levels) :] += slope * levels / (levels @ levels)
         self.lab_age[i] = 0.0

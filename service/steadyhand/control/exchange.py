@@ -37,6 +37,8 @@ class Request:
     """y = offset + h·state."""
     estimate: Array
     mv: Array
+    anchor: Array
+    """The change of each MV that counts as no movement."""
     free: Mask
     """The MVs that may be moved."""
     blocked: Mask

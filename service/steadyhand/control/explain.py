@@ -15,7 +15,6 @@ _MV_WORDS = {
     "at_low": "is at its low limit",
     "at_high": "is at its high limit",
     "move_limited": "is moving at its move limit",
-    "wound_up": "is wound up",
 }
 
 
@@ -77,6 +76,9 @@ def faults(config: Config, screen: Screen) -> Iterator[str]:
     for name, loop in screen.loops.items():
         if loop.fault:
             yield f"{name} {loop.fault}"
+        elif loop.cannot_fall or loop.cannot_rise:
+            way = "rise" if not loop.cannot_fall else "move" if loop.cannot_rise else "fall"
+            yield f"{name} is wound up and cannot {way}"
     for name, watch in screen.cvs.items():
         if watch.status == "off":
             yield f"{name} is switched off"

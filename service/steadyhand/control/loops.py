@@ -24,9 +24,12 @@ class Loop:
     fault: str = ""
     """What an operator should know, as the end of a sentence about the MV."""
     seen: bool = False
+    anchor: float = math.nan
+    """Where least movement counts from: the target, as far as the MV has really gone towards it."""
     cannot_fall: bool = False
     cannot_rise: bool = False
     resolution: float = 0.0
+    single: bool = False
     written: float = math.nan
     """The last cycle's write."""
     owed: float = 0.0
@@ -46,6 +49,14 @@ class Loop:
         failed = flag(readings.get(keys[3], False), unclear=True)
         resolution = number(readings.get(keys[4], 0.0))
         self.resolution = resolution if resolution > 1e-30 else 0.0
+        # A read-back that is the last write rounded to a Float shows the node's type, if nobody has told it.
+        single = abs(self.value) > 1e-20 and float(np.float32(self.value)) == self.value
+        rounded = single and not failed and self.written != self.value == float(np.float32(self.written))
+        self.single = single and (self.single or rounded)
+        if self.single and not self.resolution:
+            self.resolution = float(np.spacing(np.float32(abs(self.value))))
+        if rounded:
+            self.owed, self.written = self.owed + self.written - self.value, math.nan
         if not mv.enabled or not remote:
             self.forgive()
             self.status, self.fault = ("local", "is in local") if mv.enabled else ("off", "is switched off")
@@ -64,29 +75,32 @@ class Loop:
                 self.out_for = retry_cycles
                 self.status, self.fault = "bad", "is out, as its read-back did not follow the writes"
         if self.status != "ok":
-            self.owed = 0.0
+            self.owed, self.anchor = 0.0, math.nan
         self.written = math.nan
 
     def _compare(self, before: float, failed: bool, mv: Mv) -> None:
-        """Count the writes in a row of which the read-back shows less than half."""
+        """Count the writes in a row of which the read-back shows less than a tenth."""
         miss, asked = self.written - self.value, self.written - before
         if math.isnan(miss) or math.isnan(asked):
             return
-        if not failed and miss and abs(self.written) < 1e38 and float(np.float32(self.written)) == self.value:
-            self.owed += miss  # a Float node rounded it
-        elif (asked > 0 and self.cannot_rise) or (asked < 0 and self.cannot_fall):
+        if (asked > 0 and self.cannot_rise) or (asked < 0 and self.cannot_fall):
             return
-        elif failed or abs(miss) > abs(asked) / 2 + self.resolution / 2 + 1e-9 * mv.scale:
+        if failed or abs(miss) > 0.9 * abs(asked) + self.resolution / 2 + 1e-9 * mv.scale:
             self.misses, self.missed = self.misses + 1, self.missed + abs(miss)
         elif asked:
             self.misses, self.missed = 0, 0.0
 
+    def follow(self, target: float) -> None:
+        """So a kick beyond the target is taken back, and a target that was never approached is forgotten."""
+        start = self.value if math.isnan(self.anchor) else self.anchor
+        self.anchor = min(max(target, min(start, self.value)), max(start, self.value))
+
     def forgive(self) -> None:
         """Start afresh: an operator has dealt with the loop."""
-        self.misses, self.missed, self.out_for, self.owed = 0, 0.0, 0, 0.0
+        self.misses, self.missed, self.out_for, self.owed, self.anchor = 0, 0.0, 0, 0.0, math.nan
 
-    def write(self, move: float, mv: Mv) -> float | None:
-        """The value to write for this move, in engineering units, or None if there is nothing to write."""
+    def write(self, move: float, remaining: float, mv: Mv) -> float | None:
+        """The value to write for this move, or None. `remaining` is the distance to where it can rest."""
         due, self.owed = self.owed + move, 0.0
         wanted = self._guarded(self.value + due, mv)
         if wanted is None:
@@ -94,7 +108,7 @@ class Loop:
         step = wanted - self.value
         inside = (mv.low is None or self.value >= mv.low) and (mv.high is None or self.value <= mv.high)
         if inside and abs(step) < mv.min_move * (1 - 1e-9):
-            self.owed = step
+            self.owed = step if remaining > mv.min_move / 2 else 0.0  # any move from here would only hunt
             return None
         if self.resolution:
             whole = math.trunc(step / self.resolution * (1 + 1e-9))

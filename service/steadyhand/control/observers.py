@@ -24,7 +24,6 @@ FORGETTING = 1e-4
 class Observer:
     """A prediction error e corrects (states, disturbances) by gain(usable)·e; the gain may leave the states out."""
 
-    kind: str
     bd: Matrix
     cd: Matrix
     measured: Mask
@@ -57,12 +56,27 @@ def design_observer(config: Config, model: SampledModel, steady: SteadyState) ->
             noisy.velocity() if kind == "velocity" else noisy.kalman(Chooser(config, model, steady, measured))
         )
 
+    if kind != "bias" and any(
+        cv.intermittent and ramps for cv, ramps in zip(config.cv.values(), steady.integrating, strict=True)
+    ):
+        bd, cd, gain = _with_slopes(bd, cd, gain, steady)
+
     @lru_cache(maxsize=32)
     def cached(usable: bytes) -> Array:
         return gain(np.frombuffer(usable, dtype=bool))
 
     cached(measured.tobytes())
-    return Observer(kind, bd, cd, measured, cached)
+    return Observer(bd, cd, measured, cached)
+
+
+def _with_slopes(
+    bd: Matrix, cd: Matrix, gain: Callable[[Mask], Array], steady: SteadyState
+) -> tuple[Matrix, Matrix, Callable[[Mask], Array]]:
+    """One more disturbance an integrator, as `bias` has, which only intermittent results correct."""
+    count = steady.modes.shape[1]
+    bd = sparse.hstack([sparse.csr_array(bd), sparse.csr_array(steady.modes)], format="csr")
+    cd = sparse.hstack([sparse.csr_array(cd), sparse.csr_array((cd.shape[0], count))], format="csr")
+    return bd, cd, lambda usable: np.pad(gain(usable), ((0, count), (0, 0)))
 
 
 def _bias_gain(config: Config, steady: SteadyState, usable: Mask) -> Array:

@@ -73,8 +73,6 @@ class Planner:
         if not settings.strict:
             return _answer(task, self._regulator.plan(task, backend), needed, ())
         given_up = target.missed[:2] > 0
-        if target.ramps.any():  # a CV that ramps passes the limit ahead of it, wherever it stands now
-            given_up |= np.array([target.ramps < 0, target.ramps > 0]) & np.isfinite(settings.cv.limits)
         exact = np.isfinite(settings.cv.limits) & request.used & (settings.firm | settings.hard)
         if (given_up & settings.hard).any():
             return Answer(Stage.SHED, target, lost=_goals(given_up & settings.hard))

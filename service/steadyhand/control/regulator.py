@@ -83,6 +83,10 @@ class Regulator:
             room = np.where(resting, home, room)
             moving = moving & ~(resting & (np.abs(home) < request.fineness))
         speed = np.where(request.blocked, 0.0, OUTWARD * settings.max_move)
+        if self._design.settles and np.count_nonzero(request.blocked):
+            # An MV that cannot come back must not go past its target.
+            way = OUTWARD * np.maximum(OUTWARD * (task.target.mv - request.mv), 0.0)
+            room = np.where(request.blocked[::-1], np.clip(way, *room), room)
         count = np.count_nonzero(moving)
         if count < len(moving):
             room, speed = room[:, moving], speed[:, moving]

@@ -120,7 +120,7 @@ class Screen:
         if not cv.measured:
             watch.status = "predicted" if cv.enabled else "off"
             return False
-        if sensor.check(value, cv, elapsed) and cv.enabled:
+        if sensor.check(value, cv, elapsed, held=cv.intermittent) and cv.enabled:
             watch.returning = max(watch.returning - 1, 0)
             if out or (sensor.missing and not cv.intermittent):
                 watch.absent = out or (watch.absent and watch.returning > 0)
@@ -135,7 +135,7 @@ class Screen:
             grace = LAB_PREDICT_CYCLES if cv.intermittent else PREDICT_CYCLES
         if not cv.enabled:
             watch.status = "off"
-        elif out or not watch.seen or (sensor.missing > grace and not sensor.spiking):
+        elif out or not watch.seen or sensor.missing > max(grace, cv.spike_cycles * sensor.spiking):
             watch.status = "dropped"
         else:
             watch.status = "predicted"
@@ -152,11 +152,14 @@ class Screen:
             if loop.status != "ok" and config.mv[name].critical:
                 return f"critical {name} {loop.fault}"
         for name, watch in self.cvs.items():
-            if watch.status in ("dropped", "off") and config.cv[name].critical:
+            cv = config.cv[name]
+            if watch.status == "dropped" and cv.limit_kind == "hard" and (cv.low, cv.high) != (None, None):
+                return f"{name} {watch.sensor.fault}, so its hard limit cannot be watched"
+            if watch.status in ("dropped", "off") and cv.critical:
                 return f"critical {name} {'is switched off' if watch.status == 'off' else watch.sensor.fault}"
         for name, sensor in self.dvs.items():
             dv = config.dv[name]
-            if dv.critical and (not dv.enabled or (sensor.fault and not sensor.spiking)):
+            if dv.critical and (not dv.enabled or (sensor.fault and sensor.missing > dv.spike_cycles * sensor.spiking)):
                 return f"critical {name} {sensor.fault if dv.enabled else 'is switched off'}"
         return ""
 

@@ -23,14 +23,15 @@ class Sensor:
     """The last reading that was accepted."""
     unchanged: int = 0
     jumps: int = 0
+    heading: float = 0.0
     missing: int = 0
     """Samples since a reading was last used."""
     fault: str = ""
     """Why this cycle's reading is not used, as the end of a sentence about the variable."""
 
-    def check(self, value: float, variable: Screened, elapsed: int) -> bool:
-        """Whether the reading may be used."""
-        self.fault = self._fault(value, variable, elapsed)
+    def check(self, value: float, variable: Screened, elapsed: int, *, held: bool = False) -> bool:
+        """Whether the reading may be used. If it is `held` between results, a repeat confirms nothing."""
+        self.fault = self._fault(value, variable, elapsed, held)
         if not self.fault:
             self.good = value
         return not self.fault
@@ -39,17 +40,21 @@ class Sensor:
     def spiking(self) -> bool:
         return self.fault == "has a spike"
 
-    def _fault(self, value: float, variable: Screened, elapsed: int) -> str:
+    def _fault(self, value: float, variable: Screened, elapsed: int, held: bool) -> str:
         if not plausible(value, variable):
             return "has a bad reading"
         self.unchanged = self.unchanged + elapsed if value == self.last else 0
-        self.last = value
+        step, self.last = value - self.last, value
         if variable.valid_low is not None and value < variable.valid_low:
             return "reads below its valid range"
         if variable.valid_high is not None and value > variable.valid_high:
             return "reads above its valid range"
         if variable.frozen_cycles is not None and self.unchanged >= variable.frozen_cycles:
             return "has a frozen reading"
-        # The count goes on while the jumps do, so a fast ramp is held up once and not at every step.
-        self.jumps = self.jumps + 1 if variable.spike is not None and abs(value - self.good) > variable.spike else 0
+        if variable.spike is None or not abs(value - self.good) > variable.spike:
+            self.jumps = 0
+        elif step or not held:
+            # A jump persists if it stays or goes on the same way: a fast ramp is held up once, wild values always.
+            persists = abs(step) <= variable.spike or step * self.heading > 0
+            self.jumps, self.heading = self.jumps + 1 if persists else 1, math.copysign(1.0, value - self.good)
         return "has a spike" if 0 < self.jumps <= variable.spike_cycles else ""

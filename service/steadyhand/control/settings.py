@@ -105,6 +105,10 @@ class Settings:
         """Whether this CV has a limit or a setpoint."""
         return bool(np.isfinite([*self.cv.limits[:, i], self.setpoint[i]]).any())
 
+    def broken_hard_limits(self, values: Array, used: Mask) -> list[list[int]]:
+        """Each as its side and its CV."""
+        return np.argwhere((OUTWARD * (values - self.cv.limits) > 1e-5) & self.hard & used).tolist()
+
     def eased(self, i: int, entry: float, share: float) -> "Settings":
         """For a CV that returns at `entry`: its setpoint, and any limit that it breaks, this share of the way there."""
         setpoint, limits = self.setpoint.copy(), self.cv.limits.copy()

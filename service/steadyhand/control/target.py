@@ -48,6 +48,8 @@ class _Problem:
     ideal: Array
     """As a change; NaN where none is sought."""
     called: Mask
+    anchor: Array
+    """The t that counts as no movement."""
 
 
 class Targeter:
@@ -102,6 +104,7 @@ class Targeter:
             setpoint,
             np.where(resting, np.nan, ideal),
             called & request.free,
+            np.concatenate([request.anchor * ~resting, np.zeros(reach.gain.shape[1] - len(called))]),
         )
         n_mv, n_cv = len(request.mv), len(setpoint)
         t = self._directly(problem, request.free & ~resting)
@@ -119,7 +122,7 @@ class Targeter:
         aimed = ~np.isnan(problem.setpoint)
         rows, inverse = self._inverse(free.tobytes(), problem.balanced.tobytes(), aimed.tobytes())
         wanted = np.concatenate([-problem.ramps[problem.balanced], (problem.setpoint - problem.rest)[aimed]])
-        t = inverse @ wanted
+        t = problem.anchor + inverse @ (wanted - rows @ problem.anchor)
         cv = problem.rest + problem.reach.gain @ t
         misses = [
             np.abs(rows @ t - wanted),
@@ -182,7 +185,7 @@ def _by_rank(problem: _Problem, backend: Backend) -> tuple[Array, tuple[Array, A
     wished = np.flatnonzero(~np.isnan(problem.ideal))
     if wished.size:
         ranked.meet(unit[wished], problem.ideal[wished], problem.ideal[wished])
-    return np.clip(ranked.nearest(), *problem.bounds), prices
+    return np.clip(ranked.nearest(problem.anchor), *problem.bounds), prices
 
 
 def _goals(problem: _Problem) -> tuple[np.ndarray, Array, Array, Array]:

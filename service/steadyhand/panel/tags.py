@@ -23,7 +23,6 @@ MAX_MODEL_PAIRS = 500
 _SLICE_SECONDS = 0.002
 _IN_ENTRY_RANGE = ("value", "estimate", "target", "prediction", "plan", "setpoint", "ideal", "low", "high")
 _NEVER_SHOWN = object()
-_REFUSAL_ROW = Name(LAST_REFUSAL, str, False, "", "Why the last refused write was refused.", Access.RESULT, False)
 
 
 class Tags:
@@ -140,8 +139,7 @@ class Tags:
 def _exposed(config: Config) -> dict[str, Name]:
     if sum(map(len, config.model.transfer.values())) > MAX_MODEL_PAIRS:
         config = config.model_copy(update={"model": config.model.model_copy(update={"transfer": {}})})
-    rows = names.table(config) | {LAST_REFUSAL: _REFUSAL_ROW}
-    return {key: row for key, row in rows.items() if "password" not in key.rpartition(".")[2]}
+    return {key: row for key, row in names.table(config).items() if "password" not in key.rpartition(".")[2]}
 
 
 def _table_at(config: Config, path: str) -> object:

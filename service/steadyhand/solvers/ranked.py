@@ -77,9 +77,9 @@ class Ranked:
         self._pin(np.vstack([self._rows[self._pressed(forces, 1e-8)], squares, linear]))
         return forces * size
 
-    def nearest(self) -> Array:
-        """The best point that is closest to zero."""
-        slope = self.x @ self._basis
+    def nearest(self, point: Array) -> Array:
+        """The best point that is closest to this one."""
+        slope = (self.x - point) @ self._basis
         if np.abs(slope).max(initial=0.0) > 1e-12:
             self.x = self.x + self._basis @ self._feasible_step(np.eye(len(slope)), slope)[0]
         return self.x
