@@ -22,6 +22,7 @@ from steadyhand.daemon.events import Events
 from steadyhand.daemon.worker import Worker
 from steadyhand.link.nodes import node_problems
 from steadyhand.link.plant import PlantLink
+from steadyhand.link.security import security_problems
 from steadyhand.panel.events import Event
 from steadyhand.panel.server import OperatorServer
 
@@ -238,10 +239,7 @@ class Daemon:
 
 
 def _start_problems(config: Config) -> list[Problem]:
-    problems = [*online_problems(config), *node_problems(config)]
-    if config.plant.security not in (None, "none"):
-        cause = f"({config.plant.security!r}) is not supported"
-        problems.append(Problem("plant.security", cause, 'only "none" is, on a network that you trust'))
+    problems = [*online_problems(config), *node_problems(config), *security_problems(config)]
     if config.mode == "on":
         problems += control_problems(config)
     return problems
