@@ -73,7 +73,7 @@ def _row(title: str, point: dict[str, float]) -> list[str]:
 
 def section(pictures: Path) -> str:
     draw({"MPC": run()}, pictures / "two-cstr.png", ["profit", "T1", "Tco2", "Q2", "Q1", "Tci1"])
-    rows = [
+    rows: list[Sequence[object]] = [
         ["First point, published", "0.2062", "0.3352", "", "", "0.1455", "350", "0.2105", "332.1", ""],
         _row("Its flows as printed", at_rest(FIRST_AS_PRINTED)),
         _row("Best flows, duties limited", nominal_optimum()),
