@@ -11,17 +11,19 @@ import sys
 import threading
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import NoReturn
 from urllib.parse import urlsplit
 
 from plant_sim import examples
 from plant_sim.clock import RealTime
 from plant_sim.dcs import Dcs
-from plant_sim.errors import PlantError, PlantFileError
+from plant_sim.errors import OptionError, PlantError, PlantFileError
 from plant_sim.loading import load_plant
 from plant_sim.schema import LARGEST
 
 DEFAULT_URL = "opc.tcp://127.0.0.1:4840"
+POLICIES = ("Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss")
 MIN_SPEED, MAX_SPEED = 0.001, 100_000
 
 
@@ -57,7 +59,23 @@ def _parser() -> argparse.ArgumentParser:
     add("--seed", type=int, default=0, metavar="N", help="seed of the noise (default 0)")
     add("--no-noise", action="store_true", help="show true values")
     add("--exit-with-stdin", action="store_true", help="stop when standard input closes, as it does when a parent dies")
+    _add_security(parser)
     return parser
+
+
+def _add_security(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("security", "Without --security, anyone who can reach the server may write.")
+    add, file = group.add_argument, partial(group.add_argument, type=Path, metavar="FILE")
+    add("--security", action="append", choices=POLICIES, metavar="POLICY", help="%(choices)s; repeatable")
+    add("--security-mode", action="append", choices=("SignAndEncrypt", "Sign"), help="repeatable; default the first")
+    file("--certificate", help="the server's own, PEM or DER")
+    file("--private-key", help="its key")
+    add("--trust-store", type=Path, metavar="DIR", help="accept only the clients whose certificates are here")
+    add("--user", metavar="NAME", help="require a login, and accept this user")
+    password = group.add_mutually_exclusive_group().add_argument
+    password("--password-env", metavar="VARIABLE", help="the environment variable that holds the user's password")
+    password("--password-file", type=Path, metavar="FILE", help="a file that holds only the password")
+    file("--user-certificate", help="require a login, and accept this certificate")
 
 
 def _when_stdin_closes(then: Callable[[], None]) -> None:
@@ -83,9 +101,10 @@ async def _serve(dcs: Dcs, options: argparse.Namespace) -> None:
         signal.signal(number, request_stop)
 
     # Imported late, so that --help and a wrong file are answered at once.
+    from plant_sim.security import from_options
     from plant_sim.server import PlantServer
 
-    server = PlantServer(dcs, RealTime(dcs, options.speed).catch_up)
+    server = PlantServer(dcs, RealTime(dcs, options.speed).catch_up, from_options(options))
     url = await server.start(options.url)
     # Collecting the standard address space again and again would stall the clients.
     gc.freeze()
@@ -109,7 +128,7 @@ def main() -> NoReturn:
         asyncio.run(_serve(dcs, options))
     except PlantError as error:
         print(error, file=sys.stderr)
-        sys.exit(2 if isinstance(error, PlantFileError) else 1)
+        sys.exit(2 if isinstance(error, PlantFileError | OptionError) else 1)
     except KeyboardInterrupt:
         pass
     sys.exit(0)

@@ -39,3 +39,7 @@ class TagError(PlantError):
     def __init__(self, name: str, refusal: Refusal) -> None:
         super().__init__(f"{name}: {refusal.value}")
         self.refusal = refusal
+
+
+class OptionError(PlantError):
+    """An option of the command, or a file that it names, is wrong."""

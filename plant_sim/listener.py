@@ -4,20 +4,26 @@ import asyncio
 from collections.abc import Callable
 from typing import Any
 
-from asyncua import Server
+from asyncua import Server, ua
 from asyncua.server.binary_server_asyncio import BinaryServer, OPCUAProtocol
 from asyncua.server.uaprocessor import UaProcessor
 
 from plant_sim.link import Link
+from plant_sim.security import Security
 
 _POLL_SECONDS = 0.01
+_SESSION_REQUESTS = (
+    ua.ObjectIds.CreateSessionRequest_Encoding_DefaultBinary,
+    ua.ObjectIds.ActivateSessionRequest_Encoding_DefaultBinary,
+)
 
 
 class FaultyServer(Server):
     """An asyncua server whose socket obeys a `Link`. `catch_up` brings plant time, which ends an outage, to now."""
 
-    def __init__(self, link: Link, catch_up: Callable[[], None], **options: Any) -> None:
-        super().__init__(**options)
+    def __init__(self, link: Link, catch_up: Callable[[], None], security: Security) -> None:
+        super().__init__(user_manager=security)
+        self.security = security
         self.link, self._catch_up = link, catch_up
         self._restarts = link.restart.count
         self.port = 0
@@ -99,6 +105,11 @@ class _Processor(UaProcessor):
         await self._server.until_answering()
         self._delay_before = self._server.link.delay
         return await super().process(header, body)
+
+    async def _process_message(self, typeid: ua.NodeId, *request: Any) -> Any:
+        if typeid.Identifier in _SESSION_REQUESTS:
+            self._server.security.check_channel(self._connection.security_policy)
+        return await super()._process_message(typeid, *request)
 
     async def forward_publish_response(self, result: Any, requestdata: Any) -> None:
         await self._server.until_answering()

@@ -11,12 +11,12 @@ from urllib.parse import urlsplit
 from asyncua import Node, ua
 from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.server.address_space import AddressSpace, AttributeService
-from asyncua.server.user_managers import UserManager
 
 from plant_sim.dcs import Dcs
 from plant_sim.errors import DivergedError, PlantError, Refusal, TagError
 from plant_sim.listener import FaultyServer
 from plant_sim.schema import LARGEST
+from plant_sim.security import Security
 from plant_sim.tags import Tag, Value
 from plant_sim.transmitter import Quality
 
@@ -36,13 +36,6 @@ _QUALITY = {
     Quality.BAD: ua.StatusCodes.BadSensorFailure,
 }
 _LARGEST_FLOAT = 3.4e38
-
-
-class _NoAdmin(UserManager):
-    """Everyone is an ordinary user. asyncua's default would let `admin` add and delete nodes."""
-
-    def get_user(self, iserver: Any, username: Any = None, password: Any = None, certificate: Any = None) -> User:
-        return User(role=UserRole.User)
 
 
 class _Attributes(AttributeService):
@@ -128,9 +121,9 @@ def _node_id(name: str, index: int) -> ua.NodeId:
 class PlantServer:
     """`catch_up` brings the DCS to the present; it is called before each read, write and publication."""
 
-    def __init__(self, dcs: Dcs, catch_up: Callable[[], None]) -> None:
+    def __init__(self, dcs: Dcs, catch_up: Callable[[], None], security: Security | None = None) -> None:
         self._dcs, self._catch_up = dcs, catch_up
-        self._server = FaultyServer(dcs.link, self._catch_up_quietly, user_manager=_NoAdmin())
+        self._server = FaultyServer(dcs.link, self._catch_up_quietly, security or Security())
         self._following = asyncio.Lock()
         self._tags: dict[ua.NodeId, Tag] = {}
         self._attributes = _Attributes(self._server.iserver.aspace, self._tags, self._catch_up_quietly)
@@ -146,8 +139,7 @@ class PlantServer:
         await server.init()
         server.set_endpoint(url)
         server.set_server_name(f"Simulated plant: {self._dcs.plant.name}")
-        server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
-        server.set_identity_tokens([ua.AnonymousIdentityToken])
+        await server.security.apply(server)
         await self._add_tags()
         server.iserver.attribute_service = self._attributes
         try:

@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 
-def start_plant(plant="four-tank", *, port=0, speed=1.0, noise=False, seed=0, watchdog=0, stderr=None):
+def start_plant(plant="four-tank", *, port=0, speed=1.0, noise=False, seed=0, watchdog=0, stderr=None, flags=()):
     """Return (process, url) once the server accepts clients. End it with `stop_plant`.
 
     `watchdog` is in plant time: 0 is none, and None the plant file's.
@@ -14,6 +14,7 @@ def start_plant(plant="four-tank", *, port=0, speed=1.0, noise=False, seed=0, wa
     command = [sys.executable, "-m", "plant_sim", str(plant), "--url", f"opc.tcp://127.0.0.1:{port}"]
     command += ["--speed", str(speed), "--seed", str(seed), "--exit-with-stdin", *([] if noise else ["--no-noise"])]
     command += [] if watchdog is None else ["--watchdog", str(watchdog)]
+    command += map(str, flags)
     process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=stderr, text=True)
     found = re.search(r"opc\.tcp://\S+", process.stdout.readline())
     if not found:

@@ -10,7 +10,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from steadyhand.cli import demo, get, init, run, simulate, watch
+from steadyhand.cli import cert, demo, get, init, run, simulate, watch
 from steadyhand.cli.failure import Failure
 from steadyhand.cli.set import set_
 from steadyhand.config.errors import ConfigError
@@ -24,6 +24,7 @@ app.command("get")(get.get)
 # A negative value would otherwise be taken for an option.
 app.command("set", context_settings={"ignore_unknown_options": True})(set_)
 app.command("watch")(watch.watch)
+app.add_typer(cert.app, name="cert")
 
 
 def _show_version(wanted: bool) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 from functools import lru_cache, partial
 from pathlib import Path
+from typing import Any
 
 import structlog
 from asyncua import ua
@@ -23,7 +24,7 @@ from steadyhand.link.nodes import LinkError
 
 log = structlog.get_logger()
 
-_POLICIES = {
+_POLICIES: dict[str, Any] = {
     "Basic256Sha256": policies.SecurityPolicyBasic256Sha256,
     "Aes128Sha256RsaOaep": policies.SecurityPolicyAes128Sha256RsaOaep,
     "Aes256Sha256RsaPss": policies.SecurityPolicyAes256Sha256RsaPss,
@@ -64,20 +65,21 @@ async def secure(client: Client, plant: Plant) -> None:
         client.set_user(plant.user)
         client.set_password(read_secret(plant.password_env, plant.password_file))
         if mode is ua.MessageSecurityMode.Sign:
-            client.server_policy = partial(_encrypting_only, client.server_policy)  # type: ignore[method-assign, assignment]
-    warn_of_expiry(client)
+            client.server_policy = partial(_encrypting_only, client.server_policy)  # type: ignore[method-assign]
+    client.open_secure_channel = partial(_open_channel, client)  # type: ignore[method-assign]
 
 
-def warn_of_expiry(client: Client) -> None:
-    """Log each of the client's certificates that is near its end, once a day however often this is called."""
+async def _open_channel(client: Client, renew: bool = False) -> None:
+    """A session can last for years, so its certificates are looked at whenever its channel is renewed."""
     now, policy = datetime.now(UTC), client.security_policy
     channel = {"plant.certificate": policy.host_certificate, "the plant server's certificate": policy.peer_certificate}
-    in_use = {name: certificates.from_der(der) for name, der in channel.items() if der and policy.host_certificate}
+    in_use = {name: certificates.from_der(der) for name, der in channel.items() if der}
     if client.user_certificate:
         in_use["plant.user_certificate"] = client.user_certificate
     for name, certificate in in_use.items():
         if warning := certificates.expiry_warning(certificate, now):
-            _warn_once(f"{name} {warning}; renew it, or the link cannot be opened after that", now.toordinal())
+            _warn_daily(f"{name} {warning}; renew it, or the link cannot be opened after that", now.toordinal())
+    await type(client).open_secure_channel(client, renew)
 
 
 async def offered_endpoints(client: Client) -> list[ua.EndpointDescription]:
@@ -95,7 +97,7 @@ def endpoint_security(endpoint: ua.EndpointDescription) -> str:
 
 
 @lru_cache(maxsize=16)
-def _warn_once(cause: str, day: int) -> None:
+def _warn_daily(cause: str, day: int) -> None:
     log.warning("certificate expiring", cause=cause)
 
 
