@@ -11,6 +11,9 @@ class Plant(Section):
     """The link to the DCS or PLC."""
 
     url: str | None = setting(None, "The server's opc.tcp:// address.", access=FILE)
+    redundant_urls: list[str] | None = setting(
+        None, "Other servers of the same plant, tried in turn when the one in use fails.", access=FILE
+    )
     security: Literal["none", "Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"] | None = setting(
         None, "The security policy; it has no default.", access=FILE
     )
@@ -49,4 +52,13 @@ class Operator(Section):
 class Journal(Section):
     """The record on disk."""
 
-    path: str | None = setting(None, "The SQLite file.", access=FILE)
+    path: str | None = setting(None, "The SQLite file; without it nothing is recorded or restored.", access=FILE)
+    restart_time: float | None = setting(
+        None,
+        "Control resumes if the last cycle is at most this old; default 5 samples, and at least a minute.",
+        access=FILE,
+        unit="{time}",
+        ge=0,
+    )
+    max_megabytes: int = setting(500, "The oldest cycles go when the file reaches this.", access=FILE, unit="MB", ge=1)
+    keep_days: float = setting(30.0, "Older cycles go.", access=FILE, unit="days", ge=0.001, le=36_500)

@@ -35,6 +35,7 @@ RESULTS: dict[str, dict[str, Result]] = {
         "overruns": Result(int, "Samples skipped because a cycle was late."),
         "connected": Result(bool, "Whether the plant's server delivers fresh data."),
         "last_refusal": Result(str, "Why the last refused write to the operator server was refused."),
+        "alarm": Result(str, "The standing alarms, such as a full disk; empty if there is none."),
         "cost_rate": Result(float, "Economic cost rate now."),
         "target_cost_rate": Result(float, "Economic cost rate at the target."),
     },

@@ -266,6 +266,7 @@ class Controller:
         tags["status.reason"] = explain.sentence(self._reasons(answer, tags)) or "Controlling, with no limit in the way"
         tags["status.last_refusal"] = ""
         tags["status.cycle"], tags["status.connected"] = self._memory.cycle, supervisor.connected
+        tags["status.alarm"] = ""
         tags["status.cycle_seconds"], tags["status.overruns"] = 0.0, self._memory.samples + 1 - self._memory.cycle
         return StepResult(writes, tags)
 
