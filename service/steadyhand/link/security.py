@@ -70,7 +70,7 @@ async def secure(client: Client, plant: Plant) -> None:
 
 
 async def _open_channel(client: Client, renew: bool = False) -> None:
-    """A session can last for years, so its certificates are looked at whenever its channel is renewed."""
+    """Open or renew it. A session can last for years, so this is where its certificates' ends are watched."""
     now, policy = datetime.now(UTC), client.security_policy
     channel = {"plant.certificate": policy.host_certificate, "the plant server's certificate": policy.peer_certificate}
     in_use = {name: certificates.from_der(der) for name, der in channel.items() if der}
@@ -79,7 +79,14 @@ async def _open_channel(client: Client, renew: bool = False) -> None:
     for name, certificate in in_use.items():
         if warning := certificates.expiry_warning(certificate, now):
             _warn_daily(f"{name} {warning}; renew it, or the link cannot be opened after that", now.toordinal())
-    await type(client).open_secure_channel(client, renew)
+    try:
+        await type(client).open_secure_channel(client, renew)
+    except Exception as error:  # asyncua cannot parse some servers' refusal, and fails with any type of error
+        if renew or isinstance(error, TimeoutError):
+            raise
+        status = f" ({ua.StatusCode(error.code).name})" if isinstance(error, UaStatusCodeError) else ""
+        remedy = "have it trust plant.certificate, and check its clock"
+        raise LinkError(f"it refuses the secure channel{status}; {remedy}") from error
 
 
 async def offered_endpoints(client: Client) -> list[ua.EndpointDescription]:
