@@ -115,7 +115,8 @@ async def test_a_weaker_server_gets_no_session_and_no_clear_password(site):
             await connect(site, url)
         with pytest.raises(LinkError, match="password in clear"):
             await connect(site, url, security_mode="Sign")
-        server._policies[-1].create = None  # it now hangs up on a secure channel, as PLCs do on an unknown client
+        # It now hangs up on a secure channel, as some PLCs do on an unknown client.
+        server._policies[-1].create = lambda _: [peer.transport.abort() for peer in server.bserver.clients]
         with pytest.raises(LinkError, match=r"have it trust plant\.certificate"):
             await connect(site, url, security_mode="Sign")
     assert logins == []
