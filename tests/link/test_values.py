@@ -50,7 +50,7 @@ def test_writes_what_the_type_can_hold(wanted, kind, readback, written):
 
 @pytest.mark.parametrize("value", [0.0, 1.0, -300.0, 100000.0])
 def test_resolution_of_a_float_node_is_numpys_spacing(value):
-    assert resolution(value, Type.Float) == float(np.spacing(np.float32(abs(value))))
+    assert resolution(value, Type.Float, Mv()) == float(np.spacing(np.float32(abs(value))))
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from urllib.parse import urlsplit
 from steadyhand.config.errors import Problem, shown
 from steadyhand.config.fields import Section
 from steadyhand.config.schema import Config
+from steadyhand.config.variables import Mv, Variable
 
 _NO_NODE = "none"
 
@@ -54,12 +55,10 @@ def control_problems(config: Config) -> list[Problem]:
 
 def address_problems(config: Config) -> Iterator[Problem]:
     """The checks of the URLs and nodes that are given."""
-    for at, url in (("plant.url", config.plant.url), ("operator.url", config.operator.url)):
-        # The URL is not quoted, as it might hold a password.
-        if url is not None and "@" in url:
-            yield Problem(at, "holds a login, which would reach the logs", "remove the part up to the @")
-        elif url is not None and _host(url) is None:
-            yield Problem(at, "is not an OPC UA address", 'write it as "opc.tcp://HOST:PORT"')
+    redundant = [("plant.redundant_urls", url) for url in config.plant.redundant_urls or ()]
+    for at, url in (("plant.url", config.plant.url), *redundant, ("operator.url", config.operator.url)):
+        if url is not None and (problem := url_problem(at, url)):
+            yield problem
     host = _host(config.operator.url)
     if config.operator.anonymous == "operate" and host is not None and not _is_loopback(host):
         cause = f'is "operate", but other machines can reach operator.url ({host})'
@@ -68,7 +67,31 @@ def address_problems(config: Config) -> Iterator[Problem]:
     for kind in ("mv", "cv", "dv"):
         for name, variable in getattr(config, kind).items():
             yield from _blank_nodes(f"{kind}.{name}", variable)
+            yield from _mapping_problems(f"{kind}.{name}", variable)
     yield from _shared_writes(config)
+
+
+def url_problem(at: str, url: str) -> Problem | None:
+    """What is wrong with a server's address. The URL is not quoted, as it might hold a password."""
+    if "@" in url:
+        return Problem(at, "holds a login, which would reach the logs", "remove the part up to the @")
+    if _host(url) is None:
+        return Problem(at, "is not an OPC UA address", 'write it as "opc.tcp://HOST:PORT"')
+    return None
+
+
+def _mapping_problems(at: str, variable: Variable) -> Iterator[Problem]:
+    spans = {"raw_range": variable.raw_range, "engineering_range": variable.engineering_range}
+    for (key, span), other in zip(spans.items(), reversed(spans), strict=True):
+        if span is not None and (len(span) != 2 or span[0] == span[1]):
+            yield Problem(f"{at}.{key}", f"is {shown(span)}", "give two different numbers, such as [0, 100]")
+        elif span is not None and spans[other] is None:
+            yield Problem(f"{at}.{key}", f"needs {at}.{other}", "give both, or neither")
+    if isinstance(variable, Mv) and variable.remote_values is not None:
+        if not variable.remote_values:
+            yield Problem(f"{at}.remote_values", "is empty", 'list the modes, such as [4] or ["RCAS"]')
+        elif variable.remote_node in (None, _NO_NODE):
+            yield Problem(f"{at}.remote_values", f"needs {at}.remote_node", "give the node of the loop's mode")
 
 
 def _host(url: str) -> str | None:

@@ -16,6 +16,12 @@ class Variable(Section):
     nominal: float = setting(0.0, "Value at the model's working point.", unit=OWN, rebuild=True)
     scale: float = setting(1.0, "A change that matters; weights count in these.", unit=OWN, rebuild=True, gt=0)
     node: str | None = setting(None, "Its OPC UA node; for an MV, the lower-level loop's setpoint.", access=FILE)
+    raw_range: list[float] | None = setting(
+        None, "If its nodes hold raw counts: two of them, such as [0, 27648].", access=FILE
+    )
+    engineering_range: list[float] | None = setting(
+        None, "The two values that the counts of `raw_range` stand for.", access=FILE, unit=OWN
+    )
     enabled: bool = setting(True, "Whether the controller uses it.", access=OPERATOR)
     critical: bool = setting(False, "Whether losing it sheds control.")
     entry_low: float | None = setting(None, "Lowest value an operator may enter; default the file's `low`.", unit=OWN)
@@ -86,6 +92,9 @@ class Mv(Limited):
     follow_cycles: int = setting(5, "Writes in a row that the read-back may miss.", unit="cycles", ge=1)
     readback_node: str | None = setting(None, "The loop's working setpoint, never its PV; default `node`.", access=FILE)
     remote_node: str | None = setting(None, 'True while the loop accepts our setpoint, or "none".', access=FILE)
+    remote_values: list[int] | list[str] | None = setting(
+        None, 'If `remote_node` holds a mode: those that accept our setpoint, such as [4] or ["RCAS"].', access=FILE
+    )
     windup_high_node: str | None = setting(None, "True while the loop cannot follow a rise.", access=FILE)
     windup_low_node: str | None = setting(None, "True while the loop cannot follow a fall.", access=FILE)
 

@@ -1,6 +1,7 @@
 """Keeps one session with the plant's server open, beside the cycle and never in its way."""
 
 import asyncio
+import itertools
 import socket
 
 import structlog
@@ -8,12 +9,12 @@ from asyncua import ua
 from asyncua.ua.uaerrors import UaStatusCodeError
 
 from steadyhand.config.schema import Config
-from steadyhand.link.nodes import LinkError
+from steadyhand.link.nodes import LinkError, endpoints
+from steadyhand.link.peer import OPEN_SECONDS
 from steadyhand.link.session import Session
 
 log = structlog.get_logger()
 
-_OPEN_SECONDS = 20.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0
 
 
@@ -24,6 +25,7 @@ class Connection:
         self._config = config
         self._period = period
         self._session: Session | None = None
+        self._problems: dict[str, str] = {}
         self.problem = "it has not answered yet"
         self.tried = asyncio.Event()
 
@@ -33,32 +35,38 @@ class Connection:
         return self._session if self._session and not self._session.ended.is_set() else None
 
     async def maintain(self) -> None:
-        """Connect and reconnect until cancelled."""
+        """Connect and reconnect until cancelled. Redundant servers take turns, each only once the last is closed."""
+        urls = endpoints(self._config)
         pause = _FIRST_PAUSE
-        while True:
-            session = Session(self._config, self._period)
+        for url in itertools.cycle(urls):
+            session = Session(url, self._config, self._period)
             try:
-                async with asyncio.timeout(_OPEN_SECONDS):
+                async with asyncio.timeout(OPEN_SECONDS):
                     await session.open()
             except Exception as error:  # asyncua lets errors of any type through from a server's answer
-                self._note("plant not reached", describe(error))
-                pause = min(2 * pause, _LONGEST_PAUSE)
+                self._note("plant not reached", url, describe(error))
             else:
                 self._session, self.problem, pause = session, "", _FIRST_PAUSE
-                log.info("plant connected", url=self._config.plant.url)
+                self._problems.clear()
+                log.info("plant connected", url=url)
                 self.tried.set()
                 await session.ended.wait()
-                self._note("plant disconnected", session.cause)
+                self._note("plant disconnected", url, session.cause)
             finally:
                 self._session = None
-                self.tried.set()
                 await session.close()
+            if len(self._problems) < len(urls):
+                continue
+            self.tried.set()
             await asyncio.sleep(pause)
+            pause = min(2 * pause, _LONGEST_PAUSE)
 
-    def _note(self, event: str, problem: str) -> None:
-        if problem != self.problem:
-            log.warning(event, url=self._config.plant.url, cause=problem)
-        self.problem = problem
+    def _note(self, event: str, url: str, problem: str) -> None:
+        if problem != self._problems.get(url):
+            log.warning(event, url=url, cause=problem)
+        self._problems[url] = self.problem = problem
+        if len(set(self._problems.values())) > 1:
+            self.problem = "; ".join(f"at {url}, {problem}" for url, problem in self._problems.items())
 
 
 def describe(error: Exception) -> str:

@@ -1,6 +1,8 @@
 """Which nodes of the plant's server a controller file names, and what their ids mean in one session."""
 
-from collections.abc import Sequence
+import contextlib
+import re
+from collections.abc import Mapping, Sequence
 from urllib.parse import unquote
 
 from asyncua import ua
@@ -8,15 +10,25 @@ from asyncua.ua.uaerrors import UaError
 
 from steadyhand.config.errors import Problem
 from steadyhand.config.schema import Config
+from steadyhand.config.variables import Variable
+from steadyhand.link.values import NUMERIC, TEXTUAL, Type
 
 HEARTBEAT = "plant.heartbeat_node"
 ACTIVE = "plant.active_node"
 PERMIT = "plant.permit_node"
 ALIVE = "plant.alive_node"
 
+# asyncua passes over a part that it does not know, and would read "nss=2;i=5" as a node of namespace 0.
+_ID = re.compile(r"\s*(?:ns= *(\d{1,5}) *;|nsu=[^;]+;)? *(?:i= *(\d{1,10})\s*|[sgb]=.+)", re.ASCII)
+
 
 class LinkError(Exception):
     """The plant's server cannot be used now. The text says why, in an engineer's words."""
+
+
+def endpoints(config: Config) -> list[str]:
+    """The addresses of the plant's servers, in the order in which they are tried."""
+    return list(dict.fromkeys([config.plant.url or "", *(config.plant.redundant_urls or ())]))
 
 
 def named_nodes(config: Config) -> dict[str, str]:
@@ -41,16 +53,69 @@ def written_keys(config: Config) -> list[str]:
     return [key for key in (*(f"mv.{name}.node" for name in config.mv), HEARTBEAT, ACTIVE) if key in nodes]
 
 
+def variable_of(config: Config, key: str) -> Variable:
+    """The variable that a key such as `mv.flow.node` belongs to."""
+    kind, name, _ = key.split(".")
+    variable: Variable = getattr(config, kind)[name]
+    return variable
+
+
 def node_problems(config: Config) -> list[Problem]:
     """Node ids that no server could accept."""
-    problems = []
-    for key, text in named_nodes(config).items():
-        try:
+    return [problem for key, text in named_nodes(config).items() if (problem := id_problem(key, text))]
+
+
+def id_problem(key: str, text: str) -> Problem | None:
+    """What is wrong with the spelling of a node id."""
+    if (match := _ID.fullmatch(text)) and int(match[1] or 0) < 2**16 and int(match[2] or 0) < 2**32:
+        with contextlib.suppress(UaError):
             ua.NodeId.from_string(text)
-        except UaError:
-            remedy = 'write it like "ns=2;s=FC101.RSP", "ns=2;i=17" or "nsu=urn:example:dcs;s=FC101.RSP"'
-            problems.append(Problem(key, f"({text!r}) is not a node id", remedy))
-    return problems
+            return None
+    remedy = 'write it like "ns=2;s=FC101.RSP", "ns=2;i=17" or "nsu=urn:example:dcs;s=FC101.RSP"'
+    return Problem(key, f"({text!r}) is not a node id", remedy)
+
+
+def type_problem(config: Config, key: str, kind: Type) -> Problem | None:
+    """Why a node of this type cannot serve `key`. Variant stands for a type that is not known yet."""
+    cause = f"is a node of type {kind.name}"
+    if kind is Type.Variant and key not in written_keys(config):
+        return None
+    if key.endswith(".sampled_at_node"):
+        return None if kind is Type.DateTime else Problem(key, cause, "name a DateTime node")
+    if key.endswith(".remote_node"):
+        return _mode_problem(key, kind, config.mv[key.split(".")[1]].remote_values)
+    return None if kind in NUMERIC else Problem(key, f"{cause}, which cannot hold a number", "name a numeric node")
+
+
+def _mode_problem(key: str, kind: Type, modes: Sequence[int | str] | None) -> Problem | None:
+    cause, listed = f"is a node of type {kind.name}", key.replace(".remote_node", ".remote_values")
+    if kind not in NUMERIC | TEXTUAL:
+        return Problem(key, cause, "name a Boolean, or a mode that is a number or a text")
+    if modes is None:
+        # Taking 1 for true would move a loop whose mode 1 is manual.
+        remedy = f"list in {listed} the values with which the loop accepts our setpoint"
+        return None if kind is Type.Boolean else Problem(key, f"{cause}, not Boolean", remedy)
+    if isinstance(modes[0], str) != (kind in TEXTUAL):
+        return Problem(key, cause, f"give {listed} as {'texts between quotes' if kind in TEXTUAL else 'numbers'}")
+    return None
+
+
+def shared_problems(config: Config, ids: Mapping[str, ua.NodeId]) -> list[Problem]:
+    """Written nodes that are spelled differently, but are one node on this server."""
+    first_use: dict[ua.NodeId, str] = {}
+    return [
+        Problem(key, f"is the same node as {other}", "give each value that is written its own node")
+        for key in written_keys(config)
+        if key in ids and (other := first_use.setdefault(ids[key], key)) != key
+    ]
+
+
+def portable(node: ua.NodeId, namespaces: Sequence[str]) -> str:
+    """An id with its namespace's URI in place of the index: the inverse of `resolve`."""
+    if not 0 < node.NamespaceIndex < len(namespaces) or not namespaces[node.NamespaceIndex]:
+        return ua.NodeId.to_string(node)
+    uri = namespaces[node.NamespaceIndex].replace("%", "%25").replace(";", "%3B")
+    return f"nsu={uri};{ua.NodeId(node.Identifier).to_string()}"
 
 
 def resolve(key: str, text: str, namespaces: Sequence[str]) -> ua.NodeId:

@@ -1,12 +1,14 @@
 """Between the controller's floats and the types and qualities of OPC UA nodes."""
 
 import math
+from collections.abc import Sequence
 from datetime import UTC, datetime
 
 import numpy as np
 from asyncua import ua
 
 from steadyhand.config.variables import Mv
+from steadyhand.link.scaling import to_raw, units_per_count
 
 Type = ua.VariantType
 
@@ -22,6 +24,8 @@ _WHOLE: dict[Type, tuple[int, int]] = {
     Type.UInt64: (0, 2**64 - 1),
 }
 NUMERIC = frozenset({*_WHOLE, Type.Float, Type.Double})
+TEXTUAL = frozenset({Type.String, Type.LocalizedText})
+_SAME_COUNT = 1e-6
 _LARGEST_FLOAT = float(np.finfo(np.float32).max)
 _LARGEST_BEAT = 2**15 - 1
 _LATEST_EPOCH = 1990
@@ -32,18 +36,39 @@ def is_good(status: ua.StatusCode | None) -> bool:
     return status is None or status.value >> 30 == 0
 
 
+def quality(data: ua.DataValue) -> str:
+    """The name of a value's status."""
+    return "Good" if data.StatusCode is None else data.StatusCode.name
+
+
+def content(data: ua.DataValue) -> object:
+    """The value if it is of Good quality, else None. A text in some language is just its text."""
+    value = data.Value.Value if data.Value is not None and is_good(data.StatusCode) else None
+    return value.Text if isinstance(value, ua.LocalizedText) else value
+
+
+def is_remote(data: ua.DataValue, modes: Sequence[int | str] | None) -> bool:
+    """Whether a loop's mode is one of `modes`, or true if there are none. PLCs pad their texts, and differ in case."""
+    value = content(data)
+    if modes is None:
+        return value is True
+    if isinstance(value, str):
+        return value.strip("\0 ").casefold() in (mode.strip().casefold() for mode in modes if isinstance(mode, str))
+    return number(data) in modes
+
+
 def number(data: ua.DataValue) -> float | None:
     """The value if it is one finite number of Good quality."""
-    value = data.Value.Value if data.Value is not None else None
-    if is_good(data.StatusCode) and isinstance(value, int | float) and math.isfinite(value):
+    value = content(data)
+    if isinstance(value, int | float) and math.isfinite(value):
         return float(value)
     return None
 
 
 def moment(data: ua.DataValue) -> datetime | None:
     """The value if it is a DateTime of Good quality. A PLC shows one that was never set as 1601, 1970 or 1990."""
-    value = data.Value.Value if data.Value is not None else None
-    if is_good(data.StatusCode) and isinstance(value, datetime) and value.year > _LATEST_EPOCH:
+    value = content(data)
+    if isinstance(value, datetime) and value.year > _LATEST_EPOCH:
         return value.replace(tzinfo=value.tzinfo or UTC)
     return None
 
@@ -55,8 +80,18 @@ def variant(value: float, kind: Type) -> ua.Variant:
     return ua.Variant(int(value) if kind in _WHOLE else float(value), kind)
 
 
-def resolution(value: float, kind: Type) -> float:
-    """The smallest step that a node can take, either way, from `value`."""
+def resolution(value: float, kind: Type, mv: Mv) -> float:
+    """The smallest step that the MV's node can take, either way, from `value`; both in engineering units."""
+    return _spacing(to_raw(value, mv), kind) * units_per_count(mv)
+
+
+def holds(kind: Type, raw: float) -> bool:
+    """Whether a value is within the range of a numeric type."""
+    below, above = _neighbours(raw, kind)
+    return below <= raw <= above
+
+
+def _spacing(value: float, kind: Type) -> float:
     if kind in _WHOLE:
         return 1.0
     if kind is Type.Float:
@@ -65,17 +100,19 @@ def resolution(value: float, kind: Type) -> float:
 
 
 def representable(wanted: float, kind: Type, readback: float, mv: Mv) -> float | None:
-    """What to write for `wanted`, or None if the type holds nothing between it and the read-back.
+    """What the node is to hold for `wanted`, or None if the type holds nothing between it and the read-back.
 
     Rounding toward the read-back shortens the move, so it cannot cross a limit or the move limit. Only an MV that
     is coming back inside its limits is rounded onward, or it would stop just short of them for ever.
     """
+    ends = (-math.inf if mv.low is None else mv.low, math.inf if mv.high is None else mv.high)
+    low, high = sorted(to_raw(end, mv) for end in ends)
+    wanted, readback = _in_counts(wanted, kind, mv, low, high), _in_counts(readback, kind, mv, low, high)
+    max_move = (mv.max_move or math.inf) / units_per_count(mv)
     below, above = _neighbours(wanted, kind)
     shorter, longer = (below, above) if wanted >= readback else (above, below)
-    low = -math.inf if mv.low is None else mv.low
-    high = math.inf if mv.high is None else mv.high
     returning = not low <= readback <= high and not low <= shorter <= high
-    if returning and low <= longer <= high and abs(longer - readback) <= (mv.max_move or math.inf):
+    if returning and low <= longer <= high and abs(longer - readback) <= max_move:
         return longer
     return shorter if min(wanted, readback) <= shorter <= max(wanted, readback) else None
 
@@ -84,6 +121,14 @@ def next_beat(last: float, kind: Type) -> int:
     """The heartbeat after `last`: a counter that fits a PLC's INT, or a toggle on a Boolean."""
     largest = min(_LARGEST_BEAT, _WHOLE[kind][1]) if kind in _WHOLE else _LARGEST_BEAT
     return (int(last) + 1) % (largest + 1)
+
+
+def _in_counts(value: float, kind: Type, mv: Mv, low: float, high: float) -> float:
+    """A move of whole counts arrives with the rounding errors of engineering units, which must not cost it a count."""
+    raw = to_raw(value, mv)
+    whole = round(raw)
+    on_a_count = kind in _WHOLE and mv.raw_range is not None and abs(raw - whole) < _SAME_COUNT
+    return whole if on_a_count and (low <= whole <= high) == (low <= raw <= high) else raw
 
 
 def _neighbours(value: float, kind: Type) -> tuple[float, float]:
