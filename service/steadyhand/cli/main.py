@@ -10,7 +10,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from steadyhand.cli import cert, demo, get, init, run, simulate, watch
+from steadyhand.cli import browse, cert, check, demo, get, init, run, simulate, watch
 from steadyhand.cli.failure import Failure
 from steadyhand.cli.set import set_
 from steadyhand.config.errors import ConfigError
@@ -19,6 +19,8 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 app.command("demo")(demo.demo)
 app.command("init")(init.init)
 app.command("run")(run.run)
+app.command("browse")(browse.browse)
+app.command("check")(check.check)
 app.command("simulate")(simulate.simulate)
 app.command("get")(get.get)
 # A negative value would otherwise be taken for an option.

@@ -1,0 +1,124 @@
+"""`steadyhand browse`: a server's variables, spelled for the controller file."""
+
+import json
+import math
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from steadyhand.cli.failure import Failure
+from steadyhand.config.errors import ConfigError
+
+if TYPE_CHECKING:
+    from steadyhand.config.online import Plant
+    from steadyhand.link.browsing import Listed, Listing
+
+_LONGEST_VALUE = 60
+
+
+def browse(
+    url: Annotated[str, typer.Argument(metavar="URL", help="The server, such as opc.tcp://127.0.0.1:4840.")],
+    config: Annotated[Path | None, typer.Option(help="Take security and login from this controller file.")] = None,
+    node: Annotated[str | None, typer.Option(help="Start at this node id, not at the top.")] = None,
+    depth: Annotated[int, typer.Option(min=1, max=100, help="How many levels to go down.")] = 8,
+    limit: Annotated[int, typer.Option(min=1, max=100_000, help="How many nodes to visit, folders included.")] = 2000,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object, keyed by node ids.")] = False,
+) -> None:
+    """List a server's variables with their type, access and value. Writes nothing."""
+    import asyncio
+
+    from steadyhand.config.online_rules import url_problem
+    from steadyhand.link.nodes import id_problem
+
+    if problem := url_problem("URL", url) or (node is not None and id_problem("--node", node)):
+        raise ConfigError(problem)
+    listing = asyncio.run(_walk(url, _plant(config), node, depth, limit))
+    described = {listed.id: _described(listed) for listed in listing.variables}
+    if as_json:
+        print(json.dumps(described, allow_nan=False))
+    else:
+        _print(described)
+    for note in _notes(listing, depth, limit):
+        print(note, file=sys.stderr)
+
+
+def as_toml(text: str) -> str:
+    """A TOML string. Siemens ids are full of double quotes, which single ones leave readable."""
+    if text.isprintable() and "'" not in text and ('"' in text or "\\" in text):
+        return f"'{text}'"
+    escaped = text.replace("\\", "\\\\").replace('"', '\\"')
+    return '"' + "".join(letter if letter.isprintable() else f"\\U{ord(letter):08X}" for letter in escaped) + '"'
+
+
+def _plant(path: Path | None) -> "Plant":
+    from steadyhand.config.errors import Problem
+    from steadyhand.config.loading import load_config
+    from steadyhand.config.online import Plant
+    from steadyhand.link.security import security_problems
+
+    if path is None:
+        return Plant(security="none")
+    config = load_config(path, need_model=False)
+    if config.plant.security is None:
+        raise ConfigError(Problem("plant.security", "is missing", 'name a security policy, or say "none"'), str(path))
+    if problems := security_problems(config):
+        raise ConfigError(problems, str(path))
+    return config.plant
+
+
+async def _walk(url: str, plant: "Plant", node: str | None, depth: int, limit: int) -> "Listing":
+    from steadyhand.cli.table import printable
+    from steadyhand.link.browsing import walk
+    from steadyhand.link.connection import describe
+    from steadyhand.link.nodes import LinkError
+    from steadyhand.link.peer import Peer
+
+    peer = Peer(url, plant, "browse")
+    try:
+        async with peer.visit():
+            return await walk(peer, node, depth, limit)
+    except Exception as error:  # asyncua lets errors of any type through from a server's answer
+        answered = not isinstance(error, LinkError | OSError) or isinstance(error, ConnectionResetError)
+        hint = "; if it needs security or a login, give --config" if answered and plant.security == "none" else ""
+        raise Failure(printable(f"Cannot browse {url}: {describe(error)}{hint}")) from error
+
+
+def _described(listed: "Listed") -> dict[str, object]:
+    from steadyhand.link import values
+
+    item, value = listed.inspected, values.content(listed.inspected.data)
+    kind = item.type.name
+    if isinstance(value, list):
+        kind, value = f"{kind}[{len(value)}]", None
+    elif not isinstance(value, int | float | None) or (isinstance(value, float) and not math.isfinite(value)):
+        value = str(value)
+    access = "/".join(word for word, given in (("read", item.readable), ("write", item.writable)) if given) or "none"
+    return {"path": listed.path, "type": kind, "access": access, "value": value, "status": values.quality(item.data)}
+
+
+def _print(described: dict[str, dict[str, object]]) -> None:
+    from steadyhand.cli.table import printable
+
+    rows = [("node", "type", "access", "value", "path")]
+    for node, item in described.items():
+        value = item["value"]
+        text = f"{value:.7g}" if isinstance(value, float) else json.dumps(value, ensure_ascii=False)
+        text = text if value is not None else "" if item["status"] == "Good" else str(item["status"])
+        text = text if len(text) <= _LONGEST_VALUE else f"{text[: _LONGEST_VALUE - 1]}…"
+        rows.append((as_toml(node), str(item["type"]), str(item["access"]), printable(text), printable(item["path"])))
+    widths = [min(max(map(len, column)), 80) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+def _notes(listing: "Listing", depth: int, limit: int) -> list[str]:
+    from steadyhand.cli.table import printable
+
+    notes = [printable(f"The server refused to list {place}.") for place in listing.refused]
+    if listing.too_many:
+        notes.append(f"Stopped after {limit:,} nodes; raise --limit, or start lower with --node.")
+    if listing.too_deep:
+        notes.append(f"There are nodes below level {depth}; raise --depth, or start lower with --node.")
+    return notes

@@ -1,0 +1,52 @@
+"""`steadyhand check`: review a controller file, and try its nodes."""
+
+import json
+from collections import Counter
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from steadyhand.config.errors import ConfigError
+
+
+def check(
+    config: Annotated[Path, typer.Argument(help="The controller file.")],
+    online: Annotated[bool, typer.Option("--online", help="Also try every node on the plant's server.")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object, keyed by dotted names.")] = False,
+) -> None:
+    """Review a controller file. Writes nothing to the plant. Exit status 1 if it finds an error."""
+    import asyncio
+
+    from steadyhand.cli.table import printable
+    from steadyhand.config.loading import load_config
+    from steadyhand.studies.check.findings import Severity
+    from steadyhand.studies.check.offline import review
+
+    loaded = load_config(config)
+    try:
+        findings = review(loaded)
+    except ConfigError as error:
+        raise ConfigError(error.problems, str(config)) from None
+    if online:
+        from steadyhand.studies.check.online import try_nodes
+
+        findings += asyncio.run(try_nodes(loaded))
+    # The worst come last, where a long list leaves them on the screen.
+    findings = sorted(dict.fromkeys(findings), key=lambda finding: list(Severity).index(finding.severity))
+    counts = Counter(finding.severity for finding in findings)
+    if as_json:
+        by_name: dict[str, list[dict[str, str]]] = {}
+        for finding in findings:
+            entry = {"severity": finding.severity, "text": finding.text, "remedy": finding.remedy}
+            by_name.setdefault(finding.name, []).append(entry)
+        print(json.dumps(by_name))
+    else:
+        for finding in findings:
+            print(printable(finding))
+        tally = (
+            f"{counts[kind]} {kind}{'' if counts[kind] == 1 else 's'}" for kind in (Severity.ERROR, Severity.WARNING)
+        )
+        print(printable(f"{config}: {', '.join(tally)}"))
+    if counts[Severity.ERROR]:
+        raise typer.Exit(1)

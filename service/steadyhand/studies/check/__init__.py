@@ -1,0 +1,1 @@
+"""The review of a controller file, on its own and against the plant's server."""

@@ -1,0 +1,31 @@
+"""What a review reports."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from steadyhand.config.errors import Problem
+
+
+class Severity(StrEnum):
+    """From least to worst."""
+
+    NOTE = "note"
+    WARNING = "warning"
+    ERROR = "error"
+
+
+@dataclass(frozen=True)
+class Finding:
+    """`name` is a dotted name, and `text` goes on from it as a sentence. A note needs no remedy."""
+
+    severity: Severity
+    name: str
+    text: str
+    remedy: str = ""
+
+    @classmethod
+    def of(cls, problem: Problem, severity: Severity = Severity.ERROR) -> "Finding":
+        return cls(severity, problem.place, problem.cause, problem.remedy)
+
+    def __str__(self) -> str:
+        return f"{self.severity:8} {self.name} {self.text}{'; ' if self.remedy else ''}{self.remedy}"

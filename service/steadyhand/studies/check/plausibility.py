@@ -1,0 +1,101 @@
+"""Whether the nodes that a server has can do the jobs that a controller file gives them."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+from steadyhand.config.errors import shown
+from steadyhand.config.schema import Config
+from steadyhand.config.variables import Limited, Mv, Screened
+from steadyhand.link import values
+from steadyhand.link.browsing import Inspected
+from steadyhand.link.nodes import ACTIVE, PERMIT, named_nodes, type_problem, variable_of, written_keys
+from steadyhand.link.scaling import to_raw, to_units
+from steadyhand.studies.check.findings import Finding, Severity
+
+ERROR, WARNING = Severity.ERROR, Severity.WARNING
+_FAR_SCALES = 100
+_SCALING = "check the node and its unit; if it holds raw counts, set raw_range and engineering_range"
+
+
+def judge_nodes(config: Config, nodes: Mapping[str, Inspected]) -> list[Finding]:
+    """For each node, by its key: why it is of no use, or else what it reads and what is odd about that."""
+    texts, written = named_nodes(config), set(written_keys(config))
+    findings: list[Finding] = []
+    for key, node in nodes.items():
+        if fault := _fault(config, key, texts[key], node, key in written):
+            findings.append(fault)
+        elif not values.is_good(node.data.StatusCode):
+            remedy = "check the instrument, and the server's link to its controller"
+            findings.append(Finding(ERROR, key, f"has the quality {values.quality(node.data)}", remedy))
+        elif key.endswith((".node", ".readback_node")):
+            findings += _measurement(config, key, node)
+        else:
+            findings += _signal(config, key, node)
+    return findings
+
+
+def _fault(config: Config, key: str, text: str, node: Inspected, written: bool) -> Finding | None:
+    if node.fault:
+        cause = f"({text}) is no variable of the server ({node.fault})"
+        return Finding(ERROR, key, cause, "copy the id from `steadyhand browse`")
+    if problem := type_problem(config, key, node.type):
+        return Finding.of(problem)
+    if isinstance(values.content(node.data), list):
+        return Finding(ERROR, key, "is an array", "name one of its elements")
+    if not node.readable or (written and not node.writable):
+        cause = f"may not be {'written' if node.readable else 'read'}"
+        return Finding(ERROR, key, cause, "check the node, or grant that right to this login on the server")
+    return None
+
+
+def _measurement(config: Config, key: str, node: Inspected) -> Iterator[Finding]:
+    variable, raw, at = variable_of(config, key), values.number(node.data), key.rpartition(".")[0]
+    if raw is None:
+        yield Finding(ERROR, key, "holds no finite number", "check the node and its instrument")
+        return
+    value = to_units(raw, variable)
+    reads = f"reads {value:.7g} {variable.unit}".rstrip()
+    counts = "" if variable.raw_range is None else f", {raw:.10g} counts"
+    yield Finding(Severity.NOTE, key, f"{reads} ({node.type.name}{counts})")
+    if isinstance(variable, Screened) and not _within(value, variable.valid_low, variable.valid_high):
+        yield Finding(ERROR, key, f"{reads}, outside {at}.valid_low to valid_high", _SCALING)
+    elif isinstance(variable, Limited) and not _within(value, variable.low, variable.high):
+        yield Finding(WARNING, key, f"{reads}, outside {at}.low to high", _SCALING)
+    elif abs(value - variable.nominal) > _FAR_SCALES * variable.scale:
+        yield Finding(WARNING, key, f"{reads}, over {_FAR_SCALES} times {at}.scale from {at}.nominal", _SCALING)
+    if isinstance(variable, Mv) and key.endswith(".node"):
+        yield from _reach(at, variable, node, value)
+
+
+def _reach(at: str, mv: Mv, node: Inspected, value: float) -> Iterator[Finding]:
+    for name, limit in (("low", mv.low), ("high", mv.high)):
+        if limit is not None and not values.holds(node.type, to_raw(limit, mv)):
+            cause = f"({shown(limit)}) is more than its {node.type.name} node can hold"
+            yield Finding(ERROR, f"{at}.{name}", cause, "narrow the limit, or correct raw_range")
+    step = values.resolution(value, node.type, mv)
+    if mv.max_move is not None and step > mv.max_move:
+        cause = f"({shown(mv.max_move)}) is below the smallest step of its {node.type.name} node ({step:.7g})"
+        yield Finding(WARNING, f"{at}.max_move", cause, "raise it, or set raw_range if the node holds raw counts")
+
+
+def _signal(config: Config, key: str, node: Inspected) -> Iterator[Finding]:
+    content, number = values.content(node.data), values.number(node.data)
+    reads = f"reads {shown(content) if isinstance(content, int | float | str) else content}"
+    yield Finding(Severity.NOTE, key, f"{reads} ({node.type.name})")
+    if key.endswith(".remote_node"):
+        if not values.is_remote(node.data, config.mv[key.split(".")[1]].remote_values):
+            remedy = "put the loop in remote before going on; if it is, correct remote_values"
+            yield Finding(WARNING, key, f"{reads}, which counts as local", remedy)
+    elif key.endswith(".sampled_at_node"):
+        if values.moment(node.data) is None:
+            yield Finding(WARNING, key, "has never been set", "check that the analyser writes it")
+    elif key == PERMIT and number != 1:
+        yield Finding(WARNING, key, f"{reads}, so control is not permitted", "have the DCS set it to true, or 1")
+    elif key == ACTIVE and number:
+        yield Finding(WARNING, key, "says that a controller is in control", "make sure that no other one runs")
+    elif key.endswith((".windup_high_node", ".windup_low_node")) and number != 0:
+        yield Finding(WARNING, key, f"{reads}, so the MV cannot move that way", "check the loop's output")
+
+
+def _within(value: float, low: float | None, high: float | None) -> bool:
+    return (-math.inf if low is None else low) <= value <= (math.inf if high is None else high)
