@@ -29,6 +29,10 @@ async def rig(running):
     return running
 
 
+def served(rig):
+    return {key: name for key, name in names.table(rig.config).items() if "password" not in key}
+
+
 def node(rig, name):
     return rig.client.get_node(ua.NodeId(name, 2))
 
@@ -43,7 +47,7 @@ async def read_all(rig, keys, attribute=Attribute.Value):
 
 
 async def settings(rig):
-    keys = [key for key, name in names.table(rig.config).items() if name.access is not Access.RESULT]
+    keys = [key for key, name in served(rig).items() if name.access is not Access.RESULT]
     return {key: (data.Value, data.StatusCode) for key, data in (await read_all(rig, keys)).items()}
 
 
@@ -73,11 +77,11 @@ async def test_browsing_from_objects_finds_every_name_along_its_dots(rig):
         return found
 
     found = await walk(await rig.client.nodes.objects.get_child("2:column"), [])
-    assert found == set(names.table(rig.config))
+    assert found == set(served(rig))
 
 
 async def test_every_tag_has_its_type_value_description_and_access(rig):
-    table = names.table(rig.config)
+    table = served(rig)
     samples = {float: 1.5, int: 7, bool: True, str: "ok", list: [1.0, 2.0]}
     results = {key: samples[name.type] for key, name in table.items() if name.access is Access.RESULT}
     await rig.publish(results)

@@ -1,11 +1,14 @@
 """A real operator server with a small stand-in for the daemon behind it."""
 
 import tomllib
+from datetime import UTC, datetime, timedelta
 
+from steadyhand.config.certificates import make_certificate
 from steadyhand.config.changes import apply_changes, entry_problems
 from steadyhand.config.errors import ConfigError
 from steadyhand.config.loading import parse_config
 from steadyhand.panel.server import OperatorServer
+from steadyhand.panel.users import Account, Role, hash_password, write_users
 
 FILE = """
 name = "column"
@@ -25,10 +28,20 @@ c = [[1.0]], discrete = false }
 class Rig:
     """`batches` holds each (changes, user) that reached `submit`; `veto`, if set, is raised there."""
 
-    def __init__(self, anonymous="operate", url="opc.tcp://127.0.0.1:0"):
-        self.first = self.config = parse_config({**tomllib.loads(FILE), "operator": {"anonymous": anonymous}})
-        self.server = OperatorServer(self.config, self.submit, url=url)
-        self.batches, self.veto = [], None
+    def __init__(self, anonymous="operate", url="opc.tcp://127.0.0.1:0", recorded=None, **keys):
+        self.first = self.config = parse_config({**tomllib.loads(FILE), "operator": {"anonymous": anonymous, **keys}})
+        self.batches, self.refusals, self.veto, self.recorded = [], [], None, recorded
+        self.server = OperatorServer(
+            self.config,
+            self.submit,
+            url=url,
+            refused=lambda *refusal: self.refusals.append(refusal),
+            history=self.history if recorded else None,
+        )
+
+    async def history(self, name, start, end, limit, newest_first):
+        rows = [row for row in self.recorded.get(name, []) if (start or row[0]) <= row[0] <= (end or row[0])]
+        return (rows[::-1] if newest_first else rows)[:limit]
 
     async def submit(self, changes, user):
         self.batches.append((changes, user))
@@ -42,7 +55,7 @@ class Rig:
         await self.server.publish(tags, self.config)
 
     async def reset(self):
-        self.config, self.batches, self.veto = self.first, [], None
+        self.config, self.batches, self.refusals, self.veto = self.first, [], [], None
         await self.publish({})
 
     async def __aenter__(self):
@@ -51,3 +64,21 @@ class Rig:
 
     async def __aexit__(self, *_):
         await self.server.stop()
+
+
+PASSWORD = "grüne Wiese 7"
+START = datetime(2024, 3, 1, tzinfo=UTC)
+
+
+def secure_rig(folder, **keys):
+    """Encrypted, with one user named after each role, and ten seconds of history in which value 3 is unknown."""
+    for side in ("server", "client"):
+        make_certificate(folder / f"{side}.der", folder / f"{side}.key", uri=f"urn:test:{side}", hosts=["127.0.0.1"])
+    hashed = hash_password(PASSWORD)
+    accounts = {role.value: Account(role.value, role, hashed) for role in Role}
+    write_users(folder / "users.toml", accounts)
+    files = {"certificate": "server.der", "private_key": "server.key", "users": "users.toml"}
+    recorded = {"cv.top.value": [(START + timedelta(seconds=k), None if k == 3 else float(k)) for k in range(10)]}
+    rig = Rig("view", recorded=recorded, **{key: str(folder / name) for key, name in files.items()}, **keys)
+    rig.folder, rig.accounts = folder, accounts
+    return rig

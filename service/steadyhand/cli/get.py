@@ -1,11 +1,15 @@
 """`steadyhand get`: read settings and results from a running controller."""
 
 import json
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from steadyhand.cli import login
 from steadyhand.cli.failure import Failure
+
+if TYPE_CHECKING:
+    from steadyhand.panel.client import Credentials
 
 Url = Annotated[str, typer.Argument(metavar="URL", help="The operator server, such as opc.tcp://127.0.0.1:4841.")]
 
@@ -14,11 +18,17 @@ def get(
     url: Url,
     names: Annotated[list[str], typer.Argument(metavar="NAME..", help="Dotted names, or folders such as cv.top.")],
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object, keyed by dotted names.")] = False,
+    user: login.User = None,
+    password_file: login.PasswordFile = None,
+    server_certificate: login.ServerCertificate = None,
+    certificate: login.Certificate = None,
+    key: login.Key = None,
 ) -> None:
     """Read settings and results from a running controller."""
     import asyncio
 
-    values = asyncio.run(_read(url, names))
+    credentials = login.credentials(user, password_file, server_certificate, certificate, key)
+    values = asyncio.run(_read(url, names, credentials))
     if as_json:
         print(json.dumps(values, allow_nan=False))
     else:
@@ -34,11 +44,11 @@ def as_line(name: str, value: object) -> str:
     return printable(f"{name} = {text}")
 
 
-async def _read(url: str, names: list[str]) -> dict[str, object]:
+async def _read(url: str, names: list[str], credentials: "Credentials | None") -> dict[str, object]:
     from steadyhand.panel.client import PanelError, connect
 
     try:
-        async with connect(url) as panel:
+        async with connect(url, credentials=credentials) as panel:
             plain = await panel.read(names)
             found = {name: [name] if name in plain else await panel.names_under(name) for name in names}
             if missing := [name for name in names if not found[name]]:

@@ -10,7 +10,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from steadyhand.cli import browse, cert, check, demo, get, init, run, simulate, watch
+from steadyhand.cli import browse, cert, check, demo, get, init, run, simulate, user, watch
 from steadyhand.cli.failure import Failure
 from steadyhand.cli.set import set_
 from steadyhand.config.errors import ConfigError
@@ -27,6 +27,7 @@ app.command("get")(get.get)
 app.command("set", context_settings={"ignore_unknown_options": True})(set_)
 app.command("watch")(watch.watch)
 app.add_typer(cert.app, name="cert")
+app.add_typer(user.app, name="user")
 
 
 def _show_version(wanted: bool) -> None:

@@ -1,29 +1,39 @@
 """`steadyhand set`: change one setting of a running controller."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from steadyhand.cli import login
 from steadyhand.cli.failure import Failure
 from steadyhand.cli.get import Url, as_line
+
+if TYPE_CHECKING:
+    from steadyhand.panel.client import Credentials
 
 
 def set_(
     url: Url,
     name: Annotated[str, typer.Argument(metavar="NAME", help="A dotted name, such as cv.top.setpoint.")],
     value: Annotated[str, typer.Argument(metavar="VALUE", help="The new value; none clears an optional setting.")],
+    user: login.User = None,
+    password_file: login.PasswordFile = None,
+    server_certificate: login.ServerCertificate = None,
+    certificate: login.Certificate = None,
+    key: login.Key = None,
 ) -> None:
     """Change one setting of a running controller."""
     import asyncio
 
-    print(as_line(name, asyncio.run(_write(url, name, value))))
+    credentials = login.credentials(user, password_file, server_certificate, certificate, key)
+    print(as_line(name, asyncio.run(_write(url, name, value, credentials))))
 
 
-async def _write(url: str, name: str, text: str) -> object:
+async def _write(url: str, name: str, text: str, credentials: "Credentials | None") -> object:
     from steadyhand.panel.client import PanelError, connect
 
     try:
-        async with connect(url) as panel:
+        async with connect(url, credentials=credentials) as panel:
             value = _parse(name, await panel.type_of(name), text)
             await panel.write(name, value)
             return (await panel.read([name]))[name]

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from steadyhand.cli import login
 from steadyhand.cli.failure import Failure
 from steadyhand.cli.get import Url
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
 
-    from steadyhand.panel.client import Panel
+    from steadyhand.panel.client import Credentials, Panel
 
 Show = Callable[["RenderableType"], None]
 _POLL_SECONDS = 0.25
@@ -24,12 +25,18 @@ _SILENCE_SECONDS = 5.0
 def watch(
     url: Url,
     cycles: Annotated[int | None, typer.Option(min=1, metavar="N", help="Stop after this many cycles.")] = None,
+    user: login.User = None,
+    password_file: login.PasswordFile = None,
+    server_certificate: login.ServerCertificate = None,
+    certificate: login.Certificate = None,
+    key: login.Key = None,
 ) -> None:
     """Show a running controller as a live table, until Ctrl+C."""
     import asyncio
 
+    credentials = login.credentials(user, password_file, server_certificate, certificate, key)
     with contextlib.suppress(KeyboardInterrupt), _screen() as show:
-        asyncio.run(_follow(url, cycles, show))
+        asyncio.run(_follow(url, cycles, show, credentials))
 
 
 @contextlib.contextmanager
@@ -46,18 +53,18 @@ def _screen() -> Iterator[Show]:
         yield lambda picture: console.print(Group(picture, ""))
 
 
-async def _follow(url: str, cycles: int | None, show: Show) -> None:
+async def _follow(url: str, cycles: int | None, show: Show, credentials: "Credentials | None") -> None:
     import asyncio
 
     from rich.text import Text
 
-    from steadyhand.panel.client import PanelError, connect
+    from steadyhand.panel.client import PanelError, WrongLogin, connect
 
     ever_linked = False
     while True:
         linked = False
         try:
-            async with connect(url, _SILENCE_SECONDS) as panel:
+            async with connect(url, _SILENCE_SECONDS, credentials) as panel:
                 linked = ever_linked = True
                 return await _poll(panel, cycles, show)
         except PanelError as error:
@@ -65,7 +72,7 @@ async def _follow(url: str, cycles: int | None, show: Show) -> None:
                 # The table goes, so that nobody takes its last numbers for live ones.
                 retry = "" if cycles else "; trying again"
                 show(Text(f"LINK LOST at {time.strftime('%H:%M:%S')}: no answer from {url}{retry}", "bold red"))
-            if cycles or not ever_linked:
+            if cycles or not ever_linked or isinstance(error, WrongLogin):
                 raise Failure(str(error)) from error
         await asyncio.sleep(_RETRY_SECONDS)
 

@@ -55,17 +55,18 @@ def needs_rebuild(config: Config, names: Iterable[str]) -> bool:
 
 
 def entry_problems(config: Config, changes: Mapping[str, object]) -> list[Problem]:
-    """The values in `changes` that an operator may not enter. Other faults are left to `apply_changes`."""
+    """The values in `changes` outside the entry limits that the batch leaves. Other faults are `apply_changes`'s."""
     problems = []
-    for name, value in _accepted(config, changes, Findings()):
+    accepted = dict(_accepted(config, changes, Findings()))
+    for name, value in accepted.items():
         row, keys = lookup(config, name), name.split(".")
         if row.access is not Access.OPERATOR or row.type is not float or len(keys) != 3:
             continue
         kind, variable_name, key = keys
         variable, at = getattr(config, kind)[variable_name], f"{kind}.{variable_name}"
         for side, word, sign in (("low", "below", -1), ("high", "above", 1)):
-            limit = getattr(variable, f"entry_{side}")
-            if limit is None:
+            limit = accepted.get(f"{at}.entry_{side}", getattr(variable, f"entry_{side}"))
+            if not isinstance(limit, int | float):
                 continue
             bound = f"{at}.entry_{side} ({shown(limit)})"
             remedy = "stay within the entry limits, or ask an engineer to widen them"

@@ -47,6 +47,15 @@ class Operator(Section):
     anonymous: Literal["none", "view", "operate"] = setting(
         "view", "What a client without a login may do; `operate` needs a loopback address.", access=FILE
     )
+    certificate: str | None = setting(
+        None, "The server's certificate. With it, every session must be encrypted.", access=FILE, path=True
+    )
+    private_key: str | None = setting(None, "That certificate's key.", access=FILE, path=True)
+    trust_store: str | None = setting(
+        None, "A folder of certificates; if given, only those clients may connect.", access=FILE, path=True
+    )
+    users: str | None = setting(None, "The file that `steadyhand user` keeps.", access=FILE, path=True)
+    max_sessions: int = setting(20, "The most clients at one time.", access=FILE, ge=2, le=200)
 
 
 class Journal(Section):

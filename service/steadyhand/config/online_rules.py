@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Iterator
-from ipaddress import ip_address
 from urllib.parse import urlsplit
 
 from steadyhand.config.errors import Problem, shown
 from steadyhand.config.fields import Section
+from steadyhand.config.operator_rules import operator_problems
 from steadyhand.config.schema import Config
 from steadyhand.config.variables import Mv, Variable
 
@@ -59,10 +59,7 @@ def address_problems(config: Config) -> Iterator[Problem]:
     for at, url in (("plant.url", config.plant.url), *redundant, ("operator.url", config.operator.url)):
         if url is not None and (problem := url_problem(at, url)):
             yield problem
-    host = _host(config.operator.url)
-    if config.operator.anonymous == "operate" and host is not None and not _is_loopback(host):
-        cause = f'is "operate", but other machines can reach operator.url ({host})'
-        yield Problem("operator.anonymous", cause, 'use "view", or listen on 127.0.0.1')
+    yield from operator_problems(config.operator, _host(config.operator.url))
     yield from _blank_nodes("plant", config.plant)
     for kind in ("mv", "cv", "dv"):
         for name, variable in getattr(config, kind).items():
@@ -102,13 +99,6 @@ def _host(url: str) -> str | None:
         return None
     clean = url.isprintable() and url == url.strip() and " " not in parts.netloc
     return parts.hostname if parts.scheme == "opc.tcp" and has_port and clean else None
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
 
 
 def _blank_nodes(at: str, section: Section) -> Iterator[Problem]:

@@ -3,21 +3,46 @@
 import contextlib
 import logging
 import math
+import tempfile
 from collections.abc import AsyncIterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
 from urllib.parse import urlparse
 
 from asyncua import Client, ua
+from asyncua.crypto.security_policies import SecurityPolicyAes256Sha256RsaPss
 
+from steadyhand.config import certificates
 from steadyhand.config.errors import ConfigError, Problem, nearest
 from steadyhand.panel.addresses import LAST_REFUSAL, NAMESPACE_PREFIX, ROOT
 
 _BATCH = 500
 _TYPES = {ua.ObjectIds.Double: float, ua.ObjectIds.Int64: int, ua.ObjectIds.Boolean: bool, ua.ObjectIds.String: str}
-_NO_ENTRY = (ua.StatusCodes.BadIdentityTokenRejected, ua.StatusCodes.BadUserAccessDenied)
+_NO_ENTRY = {
+    ua.StatusCodes.BadIdentityTokenRejected: "does not let such clients in; see --user, and operator.anonymous",
+    ua.StatusCodes.BadUserAccessDenied: "refused the name or password; after five failures, wait a minute",
+    ua.StatusCodes.BadSecurityModeInsufficient: "requires encryption; give its certificate with --server-certificate",
+    ua.StatusCodes.BadCertificateUntrusted: "does not trust this client; give a --certificate of its trust store",
+    ua.StatusCodes.BadTooManySessions: "has no session free; close another client, or raise operator.max_sessions",
+}
+
+
+@dataclass(frozen=True)
+class Credentials:
+    """For an encrypted session. With no certificate of its own, the client makes one for the occasion."""
+
+    server_certificate: Path
+    own: tuple[Path, Path] | None = None
+    user: str | None = None
+    password: str = field(default="", repr=False)
 
 
 class PanelError(Exception):
     """The server cannot be reached or has refused; the message is for the user."""
+
+
+class WrongLogin(PanelError):
+    """Trying again would only get the user locked out."""
 
 
 class Panel:
@@ -104,18 +129,24 @@ class Panel:
 
 
 @contextlib.asynccontextmanager
-async def connect(url: str, timeout: float = 10.0) -> AsyncIterator[Panel]:
+async def connect(url: str, timeout: float = 10.0, credentials: Credentials | None = None) -> AsyncIterator[Panel]:
     """Open a session. Whatever goes wrong with the link, then or later, is raised as `PanelError`."""
     _check_url(url)
     # Each failure is reported once, in the user's words.
     logging.getLogger("asyncua.client").setLevel(logging.CRITICAL)
     client = Client(url, timeout=timeout, watchdog_intervall=timeout)
     client.session_timeout = 60_000
+    if credentials:
+        _secure(client, credentials)
     try:
         await client.connect()
     except (OSError, ua.UaError) as error:
         if isinstance(error, ua.UaStatusCodeError) and error.code in _NO_ENTRY:
-            raise PanelError(f"{url} does not let anonymous clients in; see operator.anonymous") from error
+            kind = WrongLogin if error.code == ua.StatusCodes.BadUserAccessDenied else PanelError
+            raise kind(f"{url} {_NO_ENTRY[error.code]}") from error
+        if credentials and not isinstance(error, ConnectionRefusedError):
+            remedy = f"check that {credentials.server_certificate} is its operator.certificate"
+            raise PanelError(f"no encrypted session with {url}; {remedy}") from error
         raise PanelError(f"no server answers at {url}; check the address, and that the controller runs") from error
     try:
         spaces = [i for i, uri in enumerate(await client.get_namespace_array()) if uri.startswith(NAMESPACE_PREFIX)]
@@ -133,6 +164,25 @@ async def connect(url: str, timeout: float = 10.0) -> AsyncIterator[Panel]:
     finally:
         with contextlib.suppress(OSError, ua.UaError):
             await client.disconnect()
+
+
+def _secure(client: Client, credentials: Credentials) -> None:
+    server = certificates.load_certificate(credentials.server_certificate)
+    if fault := certificates.weakness(server):
+        raise ConfigError(Problem(str(credentials.server_certificate), fault, "name the file in operator.certificate"))
+    with tempfile.TemporaryDirectory() as folder:
+        files = credentials.own or (Path(folder, "client.der"), Path(folder, "client.key"))
+        if credentials.own is None:
+            certificates.make_certificate(*files, uri="urn:steadyhand-client", hosts=["localhost"])
+        own = certificates.load_certificate(files[0])
+        key = certificates.load_private_key(files[1], own)
+    client.application_uri = certificates.application_uri(own) or client.application_uri
+    policy = SecurityPolicyAes256Sha256RsaPss(server, own, key, ua.MessageSecurityMode.SignAndEncrypt)
+    client.security_policy = policy  # type: ignore[assignment]
+    client.uaclient.set_security(policy)
+    if credentials.user is not None:
+        client.set_user(credentials.user)
+        client.set_password(credentials.password)
 
 
 def _check_url(url: str) -> None:

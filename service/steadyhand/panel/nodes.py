@@ -49,21 +49,24 @@ class NodeFactory:
         definition: int = Ids.PropertyType,
         description: str = "",
         writable: bool = False,
+        recorded: bool = False,
     ) -> ua.NodeId:
         """Add a variable; by default, one of the properties that the standard names."""
         is_property = definition == Ids.PropertyType
-        key = (label, description, data_type, rank, writable, is_property)
+        key = (label, description, data_type, rank, writable, recorded, is_property)
         if key not in self._shared:
-            access = ua.AccessLevel.CurrentRead.mask | (ua.AccessLevel.CurrentWrite.mask if writable else 0)
+            access = ua.AccessLevel.CurrentRead.mask | (ua.AccessLevel.HistoryRead.mask if recorded else 0)
+            write = ua.AccessLevel.CurrentWrite.mask if writable else 0
             self._shared[key] = {
                 **self._common(ua.NodeClass.Variable, label, 0 if is_property else self._namespace, description),
                 Attribute.DataType: _attribute(standard(data_type), Type.NodeId),
                 Attribute.ValueRank: _attribute(rank, Type.Int32),
                 Attribute.ArrayDimensions: _attribute([0] * max(rank, 0), Type.UInt32),
-                Attribute.AccessLevel: _attribute(access, Type.Byte),
+                Attribute.AccessLevel: _attribute(access | write, Type.Byte),
+                # A session adds its own right to write as it reads this.
                 Attribute.UserAccessLevel: _attribute(access, Type.Byte),
                 Attribute.MinimumSamplingInterval: _attribute(0.0, Type.Double),
-                Attribute.Historizing: _attribute(False, Type.Boolean),
+                Attribute.Historizing: _attribute(recorded, Type.Boolean),
             }
         attributes = {**self._shared[key], Attribute.Value: AttributeValue(value)}
         return self._add(

@@ -1,62 +1,100 @@
 """The OPC UA server that operators connect to."""
 
-import asyncio
 import os
 import socket
 from collections.abc import Mapping
 from datetime import UTC, datetime
 from importlib.metadata import version
-from typing import Any
 from urllib.parse import urlparse
 
+import structlog
 from asyncua import Server, ua
-from asyncua.common.utils import ServiceError
 from asyncua.server.event_generator import EventGenerator
-from asyncua.server.internal_server import InternalServer
 
+from steadyhand.config.certificates import application_uri, expiry_warning, load_certificate, load_private_key
+from steadyhand.config.errors import ConfigError
+from steadyhand.config.operator_rules import operator_problems
 from steadyhand.config.schema import Config
+from steadyhand.panel import limits
 from steadyhand.panel.addresses import NAMESPACE_PREFIX
+from steadyhand.panel.admission import Admission, Refused
+from steadyhand.panel.connections import Listener
 from steadyhand.panel.events import Event, send
-from steadyhand.panel.subscriptions import Subscriptions
+from steadyhand.panel.history import History
+from steadyhand.panel.nodes import Ids, standard
+from steadyhand.panel.sessions import Internals
 from steadyhand.panel.tags import Tags
-from steadyhand.panel.users import ANONYMOUS_ROLES, Role, Users
 from steadyhand.panel.writes import GuardedWrites, Submit
+
+_ENCRYPTED = [
+    ua.SecurityPolicyType.Basic256Sha256_SignAndEncrypt,
+    ua.SecurityPolicyType.Aes128Sha256RsaOaep_SignAndEncrypt,
+    ua.SecurityPolicyType.Aes256Sha256RsaPss_SignAndEncrypt,
+]
+_OPERATION_LIMITS = {
+    "MaxNodesPerRead": limits.MAX_NODES,
+    "MaxNodesPerWrite": limits.MAX_NODES,
+    "MaxNodesPerTranslateBrowsePathsToNodeIds": limits.MAX_NODES,
+    "MaxMonitoredItemsPerCall": limits.MAX_NODES,
+    "MaxNodesPerBrowse": limits.MAX_BROWSED_NODES,
+    "MaxNodesPerMethodCall": limits.MAX_BROWSED_NODES,
+    "MaxNodesPerHistoryReadData": limits.MAX_HISTORY_NODES,
+}
+log = structlog.get_logger()
 
 
 class OperatorServer:
     """Shows every setting and result, and hands each valid write request to `submit`.
 
     `url` overrides `operator.url`. With port 0 a free one is taken, and `self.url` has it after `start`.
+    `refused` hears of each refusal other than those that `submit` raises. `history` serves HistoryRead.
     """
 
     def __init__(
-        self, config: Config, submit: Submit, *, url: str | None = None, refused: Any = None, history: Any = None
+        self,
+        config: Config,
+        submit: Submit,
+        *,
+        url: str | None = None,
+        refused: Refused | None = None,
+        history: History | None = None,
     ) -> None:
-        self._refused, self._history = refused, history
         self.url = url or config.operator.url
         self._config = config
         self._submit = submit
+        self._refused = refused or (lambda changes, user, reason: None)
+        self._history = history
         self._server: Server | None = None
         self._tags: Tags | None = None
         self._events: tuple[EventGenerator, int] | None = None
 
     async def start(self) -> None:
-        """Build the nodes and listen. Raises `OSError` if the address cannot be had."""
-        address = _free_address(self.url)
-        anonymous = ANONYMOUS_ROLES[self._config.operator.anonymous]
-        server = await _bare_server(self._config.name, anonymous)
+        """Build the nodes and listen. Raises `OSError` for a busy address and `ConfigError` for a bad file."""
+        operator = self._config.operator
+        if problems := list(operator_problems(operator, urlparse(self.url).hostname)):
+            raise ConfigError(problems)
+        host, port = _free_address(self.url)
+        core = Internals(Admission(operator, self._refused), self._history, operator.max_sessions)
+        server = await _bare_server(self._config, core)
         namespace = await server.register_namespace(NAMESPACE_PREFIX + self._config.name)
-        space = server.iserver.aspace
-        tags = Tags(space, namespace, self._config, anonymous or Role.VIEWER)
+        core.tags = Tags(core.aspace, namespace, self._config, recorded=self._history is not None)
         self._events = await server.get_event_generator(), namespace
-        server.iserver.attribute_service = GuardedWrites(space, tags, self._submit)
+        core.attribute_service = GuardedWrites(core.aspace, core.tags, self._submit, self._refused)
         server.set_endpoint(self.url)
-        server.socket_address = address
-        await server.start()
-        self._server, self._tags = server, tags
-        if address[1] == 0 and server.bserver:
+        # These are the steps of `Server.start`, which has no place for a listener of our own.
+        await server._setup_server_nodes()
+        await core.start()
+        listener = Listener(core, host, port, server.limits)
+        listener.set_policies(server._policies)
+        self._server, self._tags, server.bserver = server, core.tags, listener
+        try:
+            await listener.start()
+        except OSError:
+            await self.stop()
+            raise
+        if port == 0:
             parts = urlparse(self.url)
-            self.url = parts._replace(netloc=f"{parts.netloc.rpartition(':')[0]}:{server.bserver.port}").geturl()
+            self.url = parts._replace(netloc=f"{parts.netloc.rpartition(':')[0]}:{listener.port}").geturl()
 
     async def publish(self, tags: Mapping[str, object], config: Config) -> None:
         """Show what has changed among the results in `tags` and the settings in `config`, yielding as it goes."""
@@ -77,36 +115,30 @@ class OperatorServer:
             await server.stop()
 
 
-class _Internals(InternalServer):
-    def __init__(self, users: Users) -> None:
-        super().__init__(users)
-        self.subscription_service = self.isession.subscription_service = Subscriptions(self.aspace, iserver=self)
-
-    def register_server(self, server: Any, conf: Any = None) -> None:
-        # asyncua acts as a discovery server for anyone, even without a session.
-        raise ServiceError(ua.StatusCodes.BadServiceUnsupported)
-
-    async def stop(self) -> None:
-        # asyncua would wait up to a second for its clock to tick.
-        clock, self.time_task = self.time_task, None
-        if clock is not None:
-            clock.cancel()
-            await asyncio.wait([clock])
-        await super().stop()
-
-
-async def _bare_server(name: str, anonymous: Role | None) -> Server:
-    server = Server(_Internals(Users(anonymous)))
+async def _bare_server(config: Config, core: Internals) -> Server:
+    name, operator = config.name, config.operator
+    server = Server(core)
     server.name, server.manufacturer_name, server.product_uri = f"Steadyhand {name}", "Steadyhand", "urn:steadyhand"
     server.application_type = ua.ApplicationType.Server
+    uri = f"urn:steadyhand-server:{name}"
+    if operator.certificate and operator.private_key:
+        core.certificate = load_certificate(operator.certificate)
+        core.private_key = load_private_key(operator.private_key, core.certificate)
+        # Clients refuse a server whose URI is not the one in its certificate.
+        uri = application_uri(core.certificate) or uri
+        if warning := expiry_warning(core.certificate, datetime.now(UTC)):
+            log.warning("operator.certificate needs renewing", reason=warning)
     await server.init()
-    await server.set_application_uri(f"urn:steadyhand-server:{name}")
+    await server.set_application_uri(uri)
     await server.set_build_info(
         server.product_uri, "Steadyhand", "Steadyhand", version("steadyhand"), "", datetime.fromtimestamp(0, UTC)
     )
-    server.allow_remote_admin(False)
-    server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
-    server.set_identity_tokens([] if anonymous is None else [ua.AnonymousIdentityToken])
+    for key, most in _OPERATION_LIMITS.items():
+        node = server.get_node(standard(getattr(Ids, f"Server_ServerCapabilities_OperationLimits_{key}")))
+        await node.write_value(most, ua.VariantType.UInt32)
+    server.limits.max_message_size = limits.MAX_MESSAGE_BYTES
+    server.set_security_policy(_ENCRYPTED if operator.certificate else [ua.SecurityPolicyType.NoSecurity])
+    server.set_identity_tokens(core.admission.tokens)
     return server
 
 

@@ -14,8 +14,7 @@ from steadyhand.config.names import Name
 from steadyhand.config.schema import Config
 from steadyhand.panel.addresses import LAST_REFUSAL, ROOT
 from steadyhand.panel.nodes import Ids, NodeFactory, standard
-from steadyhand.panel.users import Role
-from steadyhand.panel.values import Codes, declared_type, encode, stamped
+from steadyhand.panel.values import SCALARS, Codes, declared_type, encode, stamped
 
 MAX_MODEL_PAIRS = 500
 """The settings of a transfer model with more pairs than this are left out: each pair takes a dozen nodes."""
@@ -28,7 +27,7 @@ _NEVER_SHOWN = object()
 class Tags:
     """One node for each setting and result, in folders that follow the dots."""
 
-    def __init__(self, space: AddressSpace, namespace: int, config: Config, role: Role) -> None:
+    def __init__(self, space: AddressSpace, namespace: int, config: Config, *, recorded: bool) -> None:
         self._space = space
         self._factory = NodeFactory(space, namespace)
         self._names = _exposed(config)
@@ -37,7 +36,7 @@ class Tags:
         self._ranges: dict[str, tuple[float, float] | None] = {}
         self._ids = {"": self._factory.folder(standard(Ids.ObjectsFolder), ROOT, config.name)}
         for name in self._names.values():
-            self._add(name, config, role)
+            self._add(name, config, recorded)
         self._by_id = {self._ids[key]: name for key, name in self._names.items()}
         self._config = config
         self._written: set[str] = set()
@@ -96,7 +95,7 @@ class Tags:
         self._space[node].attributes[ua.AttributeIds.Value].value = None
         await self._space.write_attribute_value(node, ua.AttributeIds.Value, value)
 
-    def _add(self, name: Name, config: Config, role: Role) -> None:
+    def _add(self, name: Name, config: Config, recorded: bool) -> None:
         key = name.name
         if name.access is Access.RESULT and key != LAST_REFUSAL:
             first = stamped(ua.Variant(), Codes.BadWaitingForInitialData)
@@ -117,7 +116,8 @@ class Tags:
             rank=rank,
             definition=Ids.AnalogItemType if span else Ids.AnalogUnitType if unit else Ids.BaseDataVariableType,
             description=f"{name.help} One of: {', '.join(map(str, name.choices))}." if name.choices else name.help,
-            writable=role.may_change(name),
+            writable=name.access in (Access.OPERATOR, Access.ENGINEER),
+            recorded=recorded and has_history(name),
         )
         if unit:
             text = ua.LocalizedText(unit)
@@ -134,6 +134,10 @@ class Tags:
             parent, _, label = key.rpartition(".")
             self._ids[key] = self._factory.folder(self._folder(parent), key, label)
         return self._ids[key]
+
+
+def has_history(name: Name) -> bool:
+    return name.type in SCALARS and name.access is not Access.FILE and name.name != LAST_REFUSAL
 
 
 def _exposed(config: Config) -> dict[str, Name]:

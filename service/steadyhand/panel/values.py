@@ -2,11 +2,14 @@
 
 import json
 import math
+import re
 from datetime import UTC
 
 import numpy as np
 from asyncua import ua
 
+from steadyhand.config.changes import parse_value
+from steadyhand.config.errors import ConfigError
 from steadyhand.config.names import Name
 from steadyhand.panel.addresses import UNSET
 
@@ -14,6 +17,7 @@ Codes, Type = ua.StatusCodes, ua.VariantType
 
 SCALARS: dict[type, ua.VariantType] = {float: Type.Double, int: Type.Int64, bool: Type.Boolean, str: Type.String}
 _INTEGERS = (Type.SByte, Type.Byte, Type.Int16, Type.UInt16, Type.Int32, Type.UInt32, Type.Int64, Type.UInt64)
+_MAX_TEXT = 8000  # the TOML parser's time grows with the square of a dotted key's length
 _WANTED = {float: "a number", int: "a whole number", bool: "true or false", str: "text"}
 
 
@@ -56,6 +60,8 @@ def decode(name: Name, written: ua.DataValue) -> object:
         raise Refusal(Codes.BadWriteNotSupported, f"{name.name} was sent with a status that is not Good; send a value")
     variant = written.Value or ua.Variant()
     value, kind = variant.Value, variant.VariantType
+    if name.type not in SCALARS and value is not None:
+        return _compound(name, variant)
     if variant.is_array or value is None:
         raise _mismatch(name, "an array" if variant.is_array else "an empty value")
     if name.optional and kind == Type.String and value == UNSET:
@@ -71,6 +77,25 @@ def decode(name: Name, written: ua.DataValue) -> object:
         choices = ", ".join(map(str, name.choices))
         raise Refusal(Codes.BadOutOfRange, f"{name.name} cannot be {value!r:.60}; use one of {choices}")
     return value
+
+
+def _compound(name: Name, variant: ua.Variant) -> object:
+    """A list, matrix or table: numbers as they are, or text as in the controller file or as it is read."""
+    value = variant.Value
+    if variant.VariantType in (Type.Double, Type.Float, *_INTEGERS):
+        return value
+    if not isinstance(value, str):
+        raise _mismatch(name, f"a value of type {variant.VariantType.name}")
+    if len(value) > _MAX_TEXT:
+        raise Refusal(Codes.BadOutOfRange, f"{name.name} cannot take so long a text; change the controller file")
+    try:
+        if re.match(r'\s*\{\s*"[^"]*"\s*:', value):
+            return json.loads(value)
+        return parse_value(name, value)
+    except ConfigError as error:
+        raise Refusal(Codes.BadTypeMismatch, str(error)) from None
+    except (ValueError, RecursionError):
+        raise _mismatch(name, "this text") from None
 
 
 def _mismatch(name: Name, sent: str) -> Refusal:

@@ -1,6 +1,7 @@
 """Clients' writes: each request is checked and applied as a whole, or refused as a whole."""
 
 import asyncio
+import math
 from collections.abc import Awaitable, Callable
 
 import structlog
@@ -10,8 +11,9 @@ from asyncua.server.address_space import AddressSpace, AttributeService
 
 from steadyhand.config.errors import ConfigError
 from steadyhand.config.fields import Access
+from steadyhand.panel.admission import Person, Refused
 from steadyhand.panel.tags import Tags
-from steadyhand.panel.users import Person, Role
+from steadyhand.panel.users import Account, Role
 from steadyhand.panel.values import Codes, Refusal, decode
 
 Submit = Callable[[dict[str, object], str], Awaitable[None]]
@@ -25,42 +27,52 @@ log = structlog.get_logger()
 class GuardedWrites(AttributeService):
     """Stands in for asyncua's write service, which would store whatever it is sent."""
 
-    def __init__(self, space: AddressSpace, tags: Tags, submit: Submit) -> None:
+    def __init__(self, space: AddressSpace, tags: Tags, submit: Submit, refused: Refused) -> None:
         super().__init__(space)
         self._tags = tags
         self._submit = submit
+        self._refused = refused
 
     async def write(self, params: ua.WriteParameters, user: User = _NOBODY) -> list[ua.StatusCode]:
         items = params.NodesToWrite or []
         if isinstance(user, Person):
             # A client that hangs up cancels its request, but a change must not stop half way.
-            codes = await asyncio.shield(self._write_batch(items, user))
+            codes = await asyncio.shield(self._write_batch(items, user.account))
         elif user.role is UserRole.Admin:  # only the server's own session, which keeps its clock
             return await super().write(params, user)
         else:
             codes = [Codes.BadUserAccessDenied] * len(items)
         return [ua.StatusCode(ua.UInt32(code)) for code in codes]
 
-    async def _write_batch(self, items: list[ua.WriteValue], user: Person) -> list[int]:
+    async def _write_batch(self, items: list[ua.WriteValue], user: Account) -> list[int]:
         changes: dict[str, object] = {}
         refusals: dict[int, Refusal] = {}
         for index, item in enumerate(items):
             try:
-                key, value = self._check(item, user.rights)
+                key, value = self._check(item, user.role)
                 if key in changes:
                     raise Refusal(Codes.BadInvalidArgument, f"{key} is written twice in one request; send it once")
                 changes[key] = value
             except Refusal as refusal:
                 refusals[index] = refusal
-        if changes and not refusals:
+        if refusals:
+            self._refused(dict(map(self._as_asked, items)), user.name, _reasons(refusals))
+        elif changes:
             try:
                 await self._apply(changes, user)
             except Refusal as refusal:
                 refusals = dict.fromkeys(range(len(items)), refusal)
         if not refusals:
             return [Codes.Good] * len(items)
-        await self._tags.show_refusal("\n".join(dict.fromkeys(map(str, refusals.values())))[:_MAX_REASON])
+        await self._tags.show_refusal(_reasons(refusals))
         return [refusals[i].code if i in refusals else Codes.BadOperationAbandoned for i in range(len(items))]
+
+    def _as_asked(self, item: ua.WriteValue) -> tuple[str, object]:
+        """An item for the audit trail, which takes short, plain values only."""
+        name = self._tags.name_of(item.NodeId)
+        value = item.Value.Value.Value if item.Value.Value else None
+        plain = value is None or (isinstance(value, int | float) and math.isfinite(value))
+        return name.name if name else item.NodeId.to_string()[:100], value if plain else str(value)[:100]
 
     def _check(self, item: ua.WriteValue, role: Role) -> tuple[str, object]:
         name = self._tags.name_of(item.NodeId)
@@ -74,15 +86,14 @@ class GuardedWrites(AttributeService):
             raise Refusal(Codes.BadNotWritable, f"{key} is a result; only settings can be written")
         if name.access is Access.FILE:
             raise Refusal(Codes.BadNotWritable, f"{key} is fixed while the controller runs; change the controller file")
-        if not Role.OPERATOR.may_change(name):
-            raise Refusal(Codes.BadUserAccessDenied, f"{key} is an engineer's setting; change the controller file")
-        if not role.may_change(name):
-            raise Refusal(Codes.BadUserAccessDenied, f"{key} cannot be changed by a viewer; see operator.anonymous")
+        if not role.may_change(name.access):
+            cause = f"is an {name.access}'s setting, and this session's role is {role}"
+            raise Refusal(Codes.BadUserAccessDenied, f"{key} {cause}; log in as an {name.access}")
         if item.IndexRange:
             raise Refusal(Codes.BadWriteNotSupported, f"{key} cannot be written in part; send the whole value")
         return key, decode(name, item.Value)
 
-    async def _apply(self, changes: dict[str, object], user: Person) -> None:
+    async def _apply(self, changes: dict[str, object], user: Account) -> None:
         try:
             await self._submit(dict(changes), user.name)
         except ConfigError as error:
@@ -97,3 +108,7 @@ class GuardedWrites(AttributeService):
             reason = f"{', '.join(changes)}: the write failed inside the controller; see its log"
             raise Refusal(Codes.BadInternalError, reason) from error
         await self._tags.show_applied(changes)
+
+
+def _reasons(refusals: dict[int, Refusal]) -> str:
+    return "\n".join(dict.fromkeys(map(str, refusals.values())))[:_MAX_REASON]

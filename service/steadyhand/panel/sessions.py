@@ -1,0 +1,186 @@
+"""What a session may do, and how much of it."""
+
+import asyncio
+import secrets
+from collections import Counter
+from collections.abc import Iterable, Sized
+from typing import Any
+
+from asyncua import ua
+from asyncua.common.utils import ServiceError
+from asyncua.server.internal_server import InternalServer
+from asyncua.server.internal_session import InternalSession
+
+from steadyhand.config.fields import Access
+from steadyhand.panel import limits
+from steadyhand.panel.admission import Admission, Person
+from steadyhand.panel.history import History, read_history
+from steadyhand.panel.subscriptions import Subscriptions
+from steadyhand.panel.tags import Tags
+from steadyhand.panel.users import Account
+from steadyhand.panel.values import Codes, stamped
+
+
+class Internals(InternalServer):
+    """asyncua's core, with our sessions and limits. `tags` is set before it listens."""
+
+    tags: Tags
+
+    def __init__(self, admission: Admission, history: History | None, max_sessions: int) -> None:
+        super().__init__()
+        self.user_manager = None  # it cannot wait for a hash: `Admission` does its job
+        self.subscription_service = self.isession.subscription_service = Subscriptions(self.aspace, iserver=self)
+        self.admission, self.history = admission, history
+        # Apart, so that a flood of handshakes does not hold up those who are logged in.
+        self.members, self.strangers = limits.Share(0.5), limits.Share(0.2)
+        self.max_connections = max_sessions + limits.SPARE_CONNECTIONS
+        self.max_subscriptions = max_sessions * limits.MAX_SUBSCRIPTIONS
+        self.max_session_timeout_ms = limits.MAX_IDLE_SECONDS * 1000
+        self.max_pending_messages_per_connection = limits.MAX_WAITING_CHUNKS
+        self.max_monitored_item_queue_size = limits.MAX_QUEUED_VALUES
+        self.max_unacked_messages_per_subscription = limits.MAX_UNACKNOWLEDGED
+
+    def create_session(self, name: str, user: Any = None, external: bool = False) -> InternalSession:
+        session = _Session(self, self.aspace, self.subscription_service, name)
+        # asyncua counts its tokens up from 1000, and whoever names one may ask to resume that session.
+        session.auth_token, session.external = ua.ByteStringNodeId(ua.ByteString(secrets.token_bytes(32))), True
+        self.register_external_session(session)
+        return session
+
+    def accounts_besides(self, session: InternalSession) -> list[Account]:
+        users = (other.user for other in self._external_sessions.values() if other is not session)
+        return [user.account for user in users if isinstance(user, Person)]
+
+    async def stop(self) -> None:
+        for session in list(self._external_sessions.values()):
+            await session.close_session()
+        # asyncua would wait up to a second for its clock to tick.
+        clock, self.time_task = self.time_task, None
+        if clock is not None:
+            clock.cancel()
+            await asyncio.wait([clock])
+        await super().stop()
+
+
+class _Session(InternalSession):
+    iserver: Internals
+    user: Person
+
+    async def create_session(self, params: Any, sockname: Any = None) -> ua.CreateSessionResult:
+        if not params.RequestedSessionTimeout > 0:  # NaN too, which would never run out
+            params.RequestedSessionTimeout = limits.MAX_IDLE_SECONDS * 1000
+        result = await super().create_session(params, sockname)
+        result.MaxRequestMessageSize = ua.UInt32(limits.MAX_REQUEST_BYTES)
+        return result
+
+    async def close_session(self, delete_subs: bool = True) -> None:
+        """Subscriptions never outlive their session, where no limit would count them."""
+        await super().close_session(True)
+
+    async def read(self, params: ua.ReadParameters) -> list[ua.DataValue]:
+        _at_most(limits.MAX_NODES, params.NodesToRead)
+        values = await super().read(params)
+        for index, item in enumerate(params.NodesToRead):
+            level = values[index].Value
+            if item.AttributeId == ua.AttributeIds.UserAccessLevel and level and level.Value is not None:
+                name, bit = self.iserver.tags.name_of(item.NodeId), ua.AccessLevel.CurrentWrite.mask
+                may = name is not None and self.user.account.role.may_change(name.access)
+                values[index] = stamped(ua.Variant(level.Value & ~bit | (bit if may else 0), ua.VariantType.Byte))
+        return values
+
+    async def write(self, params: ua.WriteParameters) -> list[ua.StatusCode]:
+        if len(params.NodesToWrite or ()) > limits.MAX_NODES:
+            reason = f"a request may write {limits.MAX_NODES:,} values at most"
+            self.iserver.admission.refuse(Codes.BadTooManyOperations, self.user.account.name, reason)
+        return await super().write(params)
+
+    async def call(self, params: list[ua.CallMethodRequest]) -> list[ua.CallMethodResult]:
+        """A method needs the right to change its row in the table of names. One with no row is an engineer's."""
+        _at_most(limits.MAX_BROWSED_NODES, params)
+        account = self.user.account
+        for method in params:
+            name = self.iserver.tags.name_of(method.MethodId)
+            if not account.role.may_change(name.access if name else Access.ENGINEER):
+                reason = f"the role {account.role} may not call {method.MethodId.to_string()!r:.100}"
+                self.iserver.admission.refuse(Codes.BadUserAccessDenied, account.name, reason)
+        return await super().call(params)
+
+    async def browse(self, params: ua.BrowseParameters) -> list[ua.BrowseResult]:
+        _at_most(limits.MAX_BROWSED_NODES, params.NodesToBrowse)
+        return await super().browse(params)
+
+    async def translate_browsepaths_to_nodeids(self, params: list[ua.BrowsePath]) -> list[ua.BrowsePathResult]:
+        _at_most(limits.MAX_NODES, params)
+        return await super().translate_browsepaths_to_nodeids(params)
+
+    async def history_read(self, params: ua.HistoryReadParameters) -> list[ua.HistoryReadResult]:
+        _at_most(limits.MAX_HISTORY_NODES, params.NodesToRead)
+        return await read_history(self.iserver.history, self.iserver.tags, params)
+
+    async def create_subscription(self, params: Any, *args: Any, **kwargs: Any) -> ua.CreateSubscriptionResult:
+        if len(self._own()) >= limits.MAX_SUBSCRIPTIONS:
+            raise ServiceError(Codes.BadTooManySubscriptions)
+        if not params.RequestedPublishingInterval >= limits.MIN_PUBLISHING_MS:
+            params.RequestedPublishingInterval = limits.MIN_PUBLISHING_MS
+        return await super().create_subscription(params, *args, **kwargs)
+
+    async def create_monitored_items(self, params: Any) -> list[ua.MonitoredItemCreateResult]:
+        self._must_own([params.SubscriptionId])
+        _at_most(limits.MAX_NODES, params.ItemsToCreate)
+        items = {key: sub.monitored_item_srv._monitored_items for key, sub in self._all().items()}
+        wanted = [item.ItemToMonitor for item in params.ItemsToCreate]
+        mine = [*wanted, *(item.read_value_id for key in self._own() for item in items[key].values())]
+        if (
+            len(mine) > limits.MAX_ITEMS_OF_A_SESSION
+            or sum(map(len, items.values())) + len(wanted) > limits.MAX_ITEMS
+            # All who watch one node are notified in one go, which nothing can interrupt.
+            or max(Counter(each.NodeId for each in mine if each).values()) > limits.MAX_ITEMS_ON_A_NODE
+        ):
+            raise ServiceError(Codes.BadTooManyMonitoredItems)
+        return await super().create_monitored_items(params)
+
+    # asyncua lets any session change any subscription, so a viewer could freeze an operator's display.
+
+    async def modify_monitored_items(self, params: Any) -> list[ua.MonitoredItemModifyResult]:
+        self._must_own([params.SubscriptionId])
+        return await super().modify_monitored_items(params)
+
+    async def delete_monitored_items(self, params: Any) -> list[ua.StatusCode]:
+        self._must_own([params.SubscriptionId])
+        return await super().delete_monitored_items(params)
+
+    async def set_monitoring_mode(self, params: Any) -> list[ua.StatusCode]:
+        self._must_own([params.SubscriptionId])
+        return await super().set_monitoring_mode(params)
+
+    async def set_publishing_mode(self, params: Any) -> list[ua.StatusCode]:
+        self._must_own(params.SubscriptionIds)
+        return await super().set_publishing_mode(params)
+
+    def republish(self, params: ua.RepublishParameters) -> ua.NotificationMessage:
+        self._must_own([params.SubscriptionId])
+        return super().republish(params)
+
+    async def delete_subscriptions(self, ids: list[int]) -> list[ua.StatusCode]:
+        own = self._own()
+        return await super().delete_subscriptions([key if key in own else 0 for key in ids])
+
+    async def transfer_subscriptions(self, params: Any, callback: Any) -> list[ua.TransferResult]:  # type: ignore[override]
+        raise ServiceError(Codes.BadServiceUnsupported)
+
+    def _all(self) -> dict[int, Any]:
+        return self.subscription_service.subscriptions
+
+    def _own(self) -> set[int]:
+        return {key for key, each in self._all().items() if each.session_id == self.session_id}
+
+    def _must_own(self, ids: Iterable[int]) -> None:
+        if not self._own().issuperset(ids):
+            raise ServiceError(Codes.BadSubscriptionIdInvalid)
+
+
+def _at_most(most: int, operations: Sized | None) -> None:
+    if not operations:
+        raise ServiceError(Codes.BadNothingToDo)
+    if len(operations) > most:
+        raise ServiceError(Codes.BadTooManyOperations)
