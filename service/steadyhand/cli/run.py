@@ -43,6 +43,9 @@ def _serve(path: Path, cycles: int | None) -> bool:
         daemon = Daemon(config)
     except ConfigError as error:
         raise ConfigError(error.problems, str(path)) from None
+    except OSError as error:
+        log.error("cannot run", cause=str(error))
+        return False
 
     async def serve() -> None:
         with stop_on_signals(daemon.stop):

@@ -1,17 +1,22 @@
-"""One sample: read, step, write."""
+"""One sample: read, step, write, record."""
 
 import asyncio
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
-from steadyhand.control.controller import Controller
 from steadyhand.daemon.clock import Clock
 from steadyhand.daemon.freshness import Freshness
-from steadyhand.link.plant import PlantLink
+from steadyhand.daemon.recorder import Recorder
+from steadyhand.daemon.restart import Start, samples_since
+from steadyhand.daemon.worker import Timeouts
+from steadyhand.link.plant import PlantLink, Sample
 
 # The deadlines, as shares of the sample.
 READ_BY, SOLVE_BY, WRITE_BY = 0.5, 0.85, 1.0
+QUIET_CYCLES = 10
+"""Another writer counts as gone once the heartbeat node has stood still for this many reads."""
+_RIVAL = "another program writes plant.heartbeat_node"
 
 
 class Cycle:
@@ -21,51 +26,105 @@ class Cycle:
     that no move computed before the change will be sent after it.
     """
 
-    def __init__(self, controller: Controller, link: PlantLink, clock: Clock, stopping: asyncio.Event) -> None:
-        self._controller = controller
+    def __init__(
+        self,
+        start: Start,
+        link: PlantLink,
+        clock: Clock,
+        stopping: asyncio.Event,
+        recorder: Recorder,
+        timeouts: Timeouts,
+        period: float,
+    ) -> None:
+        self._controller = start.controller
+        self._restored = start.restored
         self._link = link
         self._clock = clock
         self._stopping = stopping
-        self._freshness = Freshness(controller.config.plant)
+        self._recorder = recorder
+        self._timeouts = timeouts
+        self._period = period
+        self._freshness = Freshness(self._controller.config.plant, warm=start.resuming)
         self._thread = ThreadPoolExecutor(1, "steadyhand-step")
         self._failed: set[str] = set()
         self._overruns = 0
         self._missed_beats = 0
-        self._active = False
+        self._rival_for = 0
+        self._active = start.resuming
         self.between = asyncio.Lock()
         self.reached_plant = False
+        self.has_run = False
+        link.watching = True
+
+    async def look_before_resuming(self) -> None:
+        """Spend one sample on a read alone: it takes two to see whether another daemon has taken over meanwhile."""
+        if self._active and self._controller.config.plant.heartbeat_node != "none":
+            await self._clock.tick()
+            self._freshness.judge(await self._link.read(self._clock.seconds_until(READ_BY)))
 
     async def run(self, elapsed: int) -> dict[str, Any]:
         """Run the cycle of the present sample, `elapsed` samples after the last, and return its results."""
         began = self._clock.seconds_until(0)
         self._overruns += elapsed - 1
         now = self._clock.now()
-        sample = await self._link.read(self._clock.seconds_until(READ_BY))
-        problem, waiting = self._freshness.judge(sample)
-        self.reached_plant |= not problem
-        readings: dict[str, Any] = {} if problem else dict(sample.readings)
-        readings["plant.connected"] = not problem
-        readings |= {f"mv.{name}.write_failed": True for name in self._failed}
-        no_pulse = self._missed_beats > self._controller.config.plant.link_loss_cycles
-        if waiting := waiting or ("the heartbeat does not reach the DCS" if no_pulse else ""):
-            readings["plant.waiting"] = waiting
+        if self._restored and not self.has_run:
+            elapsed = samples_since(self._restored, now, self._period)
+        readings = self._readings(await self._link.read(self._clock.seconds_until(READ_BY)))
+        in_thread = partial(asyncio.get_running_loop().run_in_executor, self._thread)
         async with self.between:
-            if no_pulse and self._active:  # the DCS is taking its loops back, and must not find us still in control
-                self._controller.shed(f"the heartbeat did not reach the DCS for {self._missed_beats} cycles")
-            step = partial(self._controller.step, readings, elapsed=elapsed, time=now)
-            result = await asyncio.get_running_loop().run_in_executor(self._thread, step)
-            active = self._active = result.state == "on"
-            if problem or self._stopping.is_set() or self._clock.seconds_until(WRITE_BY) < 0:
-                # No heartbeat either: if this goes on, the DCS must take its loops back.
-                self._failed = set(result.writes)
-                if not active:
-                    await self._link.release()
-            else:
-                self._failed = await self._link.write(result.writes, self._controller.config, active=active)
-            if not problem:  # the controller itself counts the cycles without data
-                self._missed_beats = self._missed_beats + 1 if self._link.beat_owed else 0
-        seconds = began - self._clock.seconds_until(0)
-        return {**result.tags, "status.cycle_seconds": seconds, "status.overruns": self._overruns}
+            self._shed_if_unsafe()
+            self._timeouts.seen = False
+            result = await in_thread(partial(self._controller.step, readings, elapsed=elapsed, time=now))
+            self._active, self.has_run = result.state == "on", True
+            await self._recorder.note_shed(result.tags["status.reason"])
+            await self._write(result.writes, connected=readings["plant.connected"])
+            tags = result.tags | {
+                "status.cycle_seconds": began - self._clock.seconds_until(0),
+                "status.overruns": self._overruns,
+                "status.alarm": "; ".join(self._alarms()),
+            }
+            inputs = {"readings": readings, "elapsed": elapsed, "timed_out": self._timeouts.seen}
+            await self._recorder.cycle(now, inputs, result.writes, tags, in_thread)
+        return tags
 
     def close(self) -> None:
         self._thread.shutdown()
+
+    @property
+    def _no_pulse(self) -> bool:
+        return self._missed_beats > self._controller.config.plant.link_loss_cycles
+
+    def _readings(self, sample: Sample) -> dict[str, Any]:
+        problem, waiting = self._freshness.judge(sample)
+        self.reached_plant |= not problem
+        self._rival_for = QUIET_CYCLES if sample.other_writer else max(self._rival_for - (not problem), 0)
+        self._link.watching = bool(waiting or self._rival_for)
+        readings: dict[str, Any] = {} if problem else dict(sample.readings)
+        readings["plant.connected"] = not problem
+        readings |= {f"mv.{name}.write_failed": True for name in self._failed}
+        if self._rival_for:
+            readings["plant.waiting"] = _RIVAL
+        elif waiting or self._no_pulse:
+            readings["plant.waiting"] = waiting or "the heartbeat does not reach the DCS"
+        return readings
+
+    def _shed_if_unsafe(self) -> None:
+        if self._rival_for and self._controller.config.mode == "on":
+            self._recorder.shed(_RIVAL)
+        elif self._no_pulse and self._active:  # the DCS is taking its loops back, and must not find us still in control
+            self._recorder.shed(f"the heartbeat did not reach the DCS for {self._missed_beats} cycles")
+
+    async def _write(self, moves: dict[str, float], *, connected: bool) -> None:
+        if not connected or self._stopping.is_set() or self._clock.seconds_until(WRITE_BY) < 0:
+            # No heartbeat either: if this goes on, the DCS must take its loops back.
+            self._failed = set(moves)
+            if not self._active:
+                await self._link.release()
+        else:
+            self._failed = await self._link.write(moves, self._controller.config, active=self._active)
+        if connected:  # the controller itself counts the cycles without data
+            self._missed_beats = self._missed_beats + 1 if self._link.beat_owed else 0
+
+    def _alarms(self) -> list[str]:
+        rival = f"{_RIVAL[0].upper()}{_RIVAL[1:]}, so this one writes nothing; stop one of the two"
+        return [alarm for alarm in (rival if self._rival_for else "", self._recorder.alarm) if alarm]

@@ -22,6 +22,7 @@ KEPT = 200
 
 INFO, WARNING, ERROR = Severity.INFO, Severity.WARNING, Severity.ERROR
 _STATE, _STAGE, _LINK, _OVERRUNS = "status.state", "status.stage", "status.connected", "status.overruns"
+_ALARM = "status.alarm"
 _STAGES = {"reserve": WARNING, "released": WARNING, "backup_solver": WARNING, "last_plan": ERROR, "hold": ERROR}
 # Any other status of a variable, such as `at_high`, comes and goes in ordinary control and counts as `ok`.
 _FAULTS = {
@@ -77,8 +78,12 @@ class _Signal:
 class Events:
     """Logs each event, keeps the latest in `recent`, and queues it in `unsent` for the operator server."""
 
-    def __init__(self, config: Config, now: Callable[[], datetime]) -> None:
+    def __init__(
+        self, config: Config, now: Callable[[], datetime], record: Callable[[Event], None] | None = None
+    ) -> None:
         self._now = now
+        self._record = record
+        self._alarm = ""
         self._unmeasured = {f"cv.{name}.status" for name, cv in config.cv.items() if not cv.measured}
         self._signals = {_STAGE: _Signal("idle"), _LINK: _Signal("up")}
         self._state = ""
@@ -93,6 +98,10 @@ class Events:
                 self._signals[name] = _Signal("ok")
             if kind := self._signals[name].see(value):
                 self._announce(kind, name, value, tags)
+        if (alarm := tags.get(_ALARM, "")) != self._alarm:  # each cause is slow to clear, so it cannot chatter
+            self._alarm, severity = alarm, ERROR if alarm else INFO
+            event = Event(self._now(), tags["status.cycle"], _ALARM, alarm, severity, alarm or "No alarm stands")
+            self._add("alarm changed", event)
         self.note_state(tags)
 
     def note_state(self, tags: Mapping[str, Any]) -> None:
@@ -138,6 +147,8 @@ class Events:
     def _add(self, title: str, event: Event, **more: str) -> None:
         self.recent.append(event)
         self.unsent.append(event)
+        if self._record:
+            self._record(event)
         fields = more or {"name": event.name, "value": event.value}
         level = _LEVELS.get(event.severity, logging.ERROR)
         log.log(level, title, **fields, message=event.message, severity=int(event.severity), cycle=event.cycle)

@@ -7,14 +7,14 @@ from steadyhand.link.plant import Sample
 class Freshness:
     """Timestamps say nothing here: a steady value keeps an old one. Only the DCS's alive counter is trusted."""
 
-    def __init__(self, plant: Plant) -> None:
+    def __init__(self, plant: Plant, *, warm: bool = False) -> None:
         self._plant = plant
         self._has_counter = plant.alive_node not in (None, "none")
         self._counter: float | None = None
         self._counter_moved = not self._has_counter
         self._still_cycles = 0
         self._watched_cycles = 0
-        self._started = False
+        self._started = warm
 
     def judge(self, sample: Sample) -> tuple[str, str]:
         """Why this sample is of no use, and why control may not start yet; each is empty if there is no reason."""

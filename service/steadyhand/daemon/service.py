@@ -1,25 +1,28 @@
-"""The daemon: joins clock, plant link, controller and operator server, and sees to their start and end."""
+"""The daemon: joins clock, plant link, controller, journal and operator server, and sees to their start and end."""
 
 import asyncio
 import contextlib
 import gc
 from collections.abc import AsyncIterator, Callable, Coroutine, Mapping
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import structlog
 from threadpoolctl import threadpool_limits
 
-from steadyhand.config.changes import entry_problems
 from steadyhand.config.errors import ConfigError, Problem
 from steadyhand.config.rules import control_problems, online_problems
 from steadyhand.config.schema import Config
-from steadyhand.control.controller import Change, Controller
 from steadyhand.control.planner import Planner
+from steadyhand.daemon import restart
 from steadyhand.daemon.clock import Clock, SampleClock
 from steadyhand.daemon.cycle import SOLVE_BY, Cycle
 from steadyhand.daemon.events import Events
-from steadyhand.daemon.worker import Worker
+from steadyhand.daemon.recorder import Recorder
+from steadyhand.daemon.requests import Requests
+from steadyhand.daemon.worker import Timeouts, Worker
+from steadyhand.journal.writer import Writer
 from steadyhand.link.nodes import node_problems
 from steadyhand.link.plant import PlantLink
 from steadyhand.link.security import security_problems
@@ -29,7 +32,6 @@ from steadyhand.panel.server import OperatorServer
 log = structlog.get_logger()
 
 _FIRST_CONTACT_SECONDS = 3.0
-_LEAVING_SECONDS = 1.0
 
 
 class RunError(OSError):
@@ -37,7 +39,9 @@ class RunError(OSError):
 
 
 class Daemon:
-    """One controller online. Making it does the set-up, which blocks, or raises `ConfigError`; it runs once.
+    """One controller online. Making it does the set-up, which blocks, and claims the journal; it runs once.
+
+    A wrong file or journal raises `ConfigError`, and a journal that cannot be had OSError.
 
     `speed` shortens the samples, for a simulated plant that runs as much faster. `on_cycle` is given each cycle's
     results, and must be quick.
@@ -57,19 +61,30 @@ class Daemon:
         self._clock = clock or SampleClock(period)
         self._on_cycle = on_cycle
         self._stopping = asyncio.Event()
-        self._changing = asyncio.Lock()
         self._publishing = asyncio.Lock()
         self._unpublished = asyncio.Event()
         self._tags: dict[str, Any] = {}
-        self._events = Events(config, self._clock.now)
         self._publish_failed = False
-        self._times_left = 0
-        self._hurry = asyncio.Event()
         self._link = PlantLink(config, period)
-        self._panel = OperatorServer(config, self.submit)
         self.ready = asyncio.Event()
-        self.controller = Controller(config, executor=partial(Worker, build=Planner, seconds_left=self._time_to_solve))
-        self._cycle = Cycle(self.controller, self._link, self._clock, self._stopping)
+        solves = Timeouts(partial(Worker, build=Planner, seconds_left=self._time_to_solve))
+        with contextlib.ExitStack() as undo:
+            journal = Writer(Path(config.journal.path), config.journal) if config.journal.path else None
+            if journal:
+                undo.callback(journal.close)
+            start = restart.begin(config, journal, solves, self._clock, speed)
+            self.controller = start.controller
+            undo.callback(self.controller.close)
+            self._recorder = recorder = Recorder(config, start, journal, self._clock.now)
+            undo.callback(recorder.close)
+            self._cycle = Cycle(start, self._link, self._clock, self._stopping, recorder, solves, period)
+            undo.callback(self._cycle.close)
+            self._events = Events(config, self._clock.now, recorder.event)
+            self._requests = Requests(self.controller, self._cycle, recorder, self._stopping, self._mode_changed)
+            self._panel = OperatorServer(
+                self.controller.config, self.submit, refused=recorder.refused, history=recorder.history
+            )
+            self._held = undo.pop_all()
 
     @property
     def operator_url(self) -> str:
@@ -101,13 +116,17 @@ class Daemon:
 
     async def _run(self, cycles: int | None) -> None:
         async with contextlib.AsyncExitStack() as stack:
-            stack.callback(self.controller.close)
-            stack.callback(self._cycle.close)
+            stack.enter_context(self._held)
             await self._panel.start()
             stack.push_async_callback(self._panel.stop)
+            await self._recorder.start()
             stack.enter_context(threadpool_limits(1))
             gc.freeze()  # a full collection of the address space would take longer than a fast cycle
             stack.callback(gc.unfreeze)
+            if self.controller.config.journal.path is None:
+                log.warning(
+                    "no journal: a restart loses every change, and nothing is recorded", remedy="set journal.path"
+                )
             log.info("started", name=self.controller.config.name, operator_url=self.operator_url)
             self.ready.set()
             tasks = [
@@ -137,9 +156,14 @@ class Daemon:
         with contextlib.suppress(TimeoutError):  # with long samples, missing the first by a moment is a long wait
             async with asyncio.timeout(_FIRST_CONTACT_SECONDS):
                 await self._link.connection.tried.wait()
+        await self._cycle.look_before_resuming()
         done = 0
         while cycles is None or done < cycles:
-            self._tags = await self._cycle.run(await self._clock.tick())
+            try:
+                self._tags = await self._cycle.run(await self._clock.tick())
+            except Exception:
+                self._recorder.shed("an internal error ended control")
+                raise
             done += 1
             self._events.note(self._tags)
             self._unpublished.set()
@@ -147,7 +171,7 @@ class Daemon:
                 self._on_cycle(self._tags)
 
     def _time_to_solve(self) -> float:
-        return 0.0 if self._stopping.is_set() or self._hurry.is_set() else self._clock.seconds_until(SOLVE_BY)
+        return 0.0 if self._stopping.is_set() or self._requests.hurry else self._clock.seconds_until(SOLVE_BY)
 
     async def _keep_published(self) -> None:
         """Publish beside the cycles: when that is slow, results are passed over and no cycle waits."""
@@ -173,65 +197,17 @@ class Daemon:
 
     async def _submit(self, changes: Mapping[str, object], user: str) -> None:
         try:
-            if changes.keys() == {"mode"} and changes["mode"] in ("off", "advise"):
-                await self._leave(changes)
-            else:
-                await self._change(changes)
-        except ConfigError as error:
-            log.warning("change refused", user=user, changes=dict(changes), cause=str(error))
-            raise
-        log.info("change applied", user=user, changes=dict(changes))
-        if self.ready.is_set():
-            await self._publish()
+            await self._requests.submit(changes, user)
+        finally:  # even a refused batch may have switched control off
+            if self.ready.is_set():
+                await self._publish()
 
-    async def _leave(self, changes: Mapping[str, object]) -> None:
-        """Stop moving the plant, ahead of any change that is being prepared and without waiting out a hung solve."""
-        timer = asyncio.get_running_loop().call_later(_LEAVING_SECONDS, self._hurry.set)
-        async with self._cycle.between:
-            timer.cancel()
-            self._hurry.clear()
-            self._times_left += 1
-            await self._commit(self.controller.prepare(changes))
-
-    async def _change(self, changes: Mapping[str, object]) -> None:
-        times_left = self._times_left
-        async with self._changing:
-            if problems := entry_problems(self.controller.config, changes):
-                raise ConfigError(problems)
-            change = await asyncio.to_thread(self.controller.prepare, changes)
-            async with self._cycle.between:
-                mode = self.controller.config.mode
-                if self._times_left != times_left and "mode" in changes and change.config.mode not in (mode, "off"):
-                    change.discard()
-                    raise ConfigError(Problem("mode", f"was set to {mode} after this request", "ask again if need be"))
-                await self._commit(change)
-
-    async def _commit(self, change: Change) -> None:
-        """The caller holds `between`."""
-        mode = self.controller.config.mode  # only now, as a shed may have come during the preparation
-        asked = change.config.mode if "mode" in change.names else mode
-        if problems := self._change_problems(change.config, mode, asked):
-            change.discard()
-            raise ConfigError(problems)
-        self.controller.commit(change)
-        if mode == "on" and asked != "on":
-            await self._give_up_control(asked)
-        elif asked == "on":
-            self._events.rearm()
-
-    def _change_problems(self, config: Config, mode: str, asked: str) -> list[Problem]:
-        if self._stopping.is_set():
-            return [Problem("the controller", "is stopping", "try again once it runs")]
-        if asked != "on":
-            return []
-        if problems := control_problems(config):
-            return problems
-        if mode != "on" and (obstacle := self.controller.obstacle()):
-            return [Problem("mode", f"cannot be on now: {obstacle}", "ask again once that has cleared")]
-        return []
-
-    async def _give_up_control(self, mode: str) -> None:
+    async def _mode_changed(self, before: str, mode: str) -> None:
         """Tell DCS and operators now: the next cycle can be minutes away."""
+        if mode == "on":
+            self._events.rearm()
+        if mode == "on" or before != "on":
+            return
         await self._link.release()
         if self._tags.get("status.state") == "on":
             self._tags = self._tags | {"status.state": mode, "status.reason": f"An operator switched to {mode}"}

@@ -11,6 +11,7 @@ import threading
 import traceback
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass
 from multiprocessing import resource_tracker
 from typing import TYPE_CHECKING, Any
 
@@ -19,7 +20,7 @@ from threadpoolctl import threadpool_limits
 
 from steadyhand.config.errors import ConfigError, Problem
 from steadyhand.config.schema import Config
-from steadyhand.control.executor import Executor, NoAnswerError
+from steadyhand.control.executor import Executor, NoAnswerError, Solves
 
 if TYPE_CHECKING:
     from steadyhand.control.exchange import Answer, Request
@@ -109,6 +110,33 @@ class Worker:
                 if self._closed.wait(_RETRY_SECONDS):
                     return
                 log.error("the solver's process did not start", cause=str(error))
+
+
+class Timeouts:
+    """An executor that sets `seen` when another's solves give no answer: a replay cannot work that out."""
+
+    def __init__(self, executor: Executor) -> None:
+        self._executor = executor
+        self.seen = False
+
+    def __call__(self, config: Config) -> Solves:
+        return _Watched(self._executor(config), self)
+
+
+@dataclass(frozen=True)
+class _Watched:
+    solves: Solves
+    timeouts: Timeouts
+
+    def plan(self, request: "Request") -> "Answer":
+        try:
+            return self.solves.plan(request)
+        except NoAnswerError:
+            self.timeouts.seen = True
+            raise
+
+    def close(self) -> None:
+        self.solves.close()
 
 
 class _GoneError(RuntimeError):

@@ -1,0 +1,186 @@
+"""Tells the journal what the daemon does. Without a journal, it keeps nothing and refuses nothing."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Iterable, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
+from datetime import datetime
+from functools import partial
+from importlib.metadata import version
+from itertools import islice
+from typing import Any
+
+from steadyhand.config.errors import ConfigError, Problem, shown
+from steadyhand.config.fields import Access
+from steadyhand.config.names import lookup
+from steadyhand.config.schema import Config
+from steadyhand.config.validation import plain
+from steadyhand.daemon.restart import DAEMON, Start, wiring
+from steadyhand.journal.reader import Reader
+from steadyhand.journal.records import Audit, Kind, Record, State
+from steadyhand.journal.settings import differences, setting_or_none
+from steadyhand.journal.writer import PATIENCE_SECONDS, Writer
+from steadyhand.panel.events import Event
+
+# Giving control up waits no longer than this for the disk, and goes ahead whatever comes of it.
+_LEAVING_SECONDS = 1.0
+_REFUSED_NAMES, _REFUSED_LETTERS = 20, 300
+MOST_HISTORY = 10_000
+
+
+class Recorder:
+    """Whatever takes a snapshot must be called between two steps."""
+
+    def __init__(self, file: Config, start: Start, journal: Writer | None, now: Callable[[], datetime]) -> None:
+        self._file, self._start, self._journal, self._now = file, start, journal, now
+        self._controller = controller = start.controller
+        self._reading = ThreadPoolExecutor(1, "steadyhand-history")
+        time, cycle = (start.restored.time, start.restored.cycle) if start.restored else (now(), 0)
+        snapshot = controller.snapshot(history=False)
+        self._state = State(time, cycle, controller.config.mode, file.mode, start.resuming, wiring(file), snapshot)
+
+    @property
+    def alarm(self) -> str:
+        return self._journal.alarm if self._journal else ""
+
+    async def start(self) -> None:
+        """Raises OSError if the very first start cannot be stored, as the next one would count as the first too."""
+        if not (journal := self._journal):
+            return
+        config, restored = self._controller.config, self._start.restored is not None
+        start = self._record(Kind.START, config=config, version=version("steadyhand"), restored=restored)
+        records, settings = [start, self._checkpoint(self._controller.snapshot())], differences(self._file, config)
+        marked = journal.allow_resume(config.mode == "on")
+        stored = journal.put(records, audit=self._start.dropped, settings=settings, state=self._state)
+        await _wait([marked, stored], PATIENCE_SECONDS)
+        if (cause := _failure(stored)) and journal.state is None:
+            raise OSError(f"the journal {journal.path} cannot be written ({cause}); free space on its disk")
+
+    async def cycle(
+        self,
+        time: datetime,
+        inputs: Mapping[str, Any],
+        writes: Mapping[str, float],
+        tags: Mapping[str, Any],
+        in_thread: Callable[[Callable[[], bytes]], Awaitable[bytes]],
+    ) -> None:
+        """Queue a completed cycle. `in_thread` keeps the snapshots off the event loop."""
+        if not (journal := self._journal):
+            return
+        snapshot = await in_thread(partial(self._controller.snapshot, history=False))
+        cycle, in_control = tags["status.cycle"], tags["status.state"] == "on"
+        self._state = replace(self._state, time=time, cycle=cycle, in_control=in_control, snapshot=snapshot)
+        results = {name: value for name, value in tags.items() if isinstance(value, float | int | str)}
+        records = [Record(Kind.CYCLE, time, cycle, {**inputs, "writes": writes, "results": results})]
+        if journal.checkpoint_due():
+            records.append(self._checkpoint(await in_thread(self._controller.snapshot)))
+        journal.put(records, state=self._state)
+
+    def event(self, event: Event) -> None:
+        if self._journal:
+            data = {"name": event.name, "value": event.value, "severity": int(event.severity), "message": event.message}
+            self._journal.put([Record(Kind.EVENT, event.time, event.cycle, data)])
+
+    def shed(self, reason: str) -> None:
+        """Shed control for a cause that only the daemon can see."""
+        if self._controller.config.mode != "on":
+            return
+        self._controller.shed(reason)
+        if self._journal:
+            self._journal.allow_resume(False)
+            self._journal.put([self._record(Kind.SHED, reason=reason)])
+
+    async def note_shed(self, reason: str) -> None:
+        """If control has been shed, see that no restart resumes it, before anyone is told."""
+        if self._journal and self._state.mode == "on" != self._controller.config.mode:
+            entry = Audit(self._now(), DAEMON, "mode", "on", self._controller.config.mode, reason=reason)
+            marked, _ = self._store_mode(self._journal, [], [entry])
+            await _wait([marked], _LEAVING_SECONDS)
+
+    async def store(self, config: Config, user: str) -> None:
+        """Make the settings of `config` durable before they are put into force, or raise ConfigError."""
+        if not self._journal:
+            return
+        changed = differences(self._controller.config, config).items()
+        audit = [Audit(self._now(), user, name, setting.file_value, setting.value) for name, setting in changed]
+        stored = self._journal.put(audit=audit, settings=differences(self._file, config), state=self._state)
+        await _wait([stored], PATIENCE_SECONDS)
+        if cause := _failure(stored):
+            remedy = "free space on its disk and try again; control can still be switched off"
+            raise ConfigError(Problem("the journal", f"cannot store the change ({cause})", remedy))
+
+    def take_back(self) -> None:
+        """What `store` was given has not come into force."""
+        if self._journal:
+            self._journal.put(settings=differences(self._file, self._controller.config))
+
+    def committed(self, changes: Mapping[str, object], user: str, mode_before: str) -> Awaitable[None]:
+        """Queue a change that is now in force. What is returned waits until a change of mode is durable."""
+        pending: Iterable[Future[Any]] = ()
+        mode = self._controller.config.mode
+        if self._journal:
+            records = [self._record(Kind.CHANGE, changes=plain(dict(changes)), user=user)]
+            if "mode" in changes:
+                pending = self._store_mode(
+                    self._journal, records, [Audit(self._now(), user, "mode", mode_before, mode)]
+                )
+            else:
+                self._journal.put(records)
+        return _wait(pending, PATIENCE_SECONDS if mode == "on" else _LEAVING_SECONDS)
+
+    def refused(self, changes: Mapping[str, object], user: str, reason: str) -> None:
+        """Audit a refusal. Anyone can cause one, so only so much of it is kept."""
+        if not self._journal:
+            return
+        config, now, reason = self._controller.config, self._now(), reason[:_REFUSED_LETTERS]
+        audit = [
+            Audit(now, user[:100], str(name)[:100], _brief(setting_or_none(config, name)), _brief(value), True, reason)
+            for name, value in islice(changes.items(), _REFUSED_NAMES)
+        ]
+        self._journal.put(audit=audit)
+
+    async def history(
+        self, name: str, start: datetime | None, end: datetime | None, limit: int, newest_first: bool
+    ) -> list[tuple[datetime, object]]:
+        """A result's value in each cycle, or the changes of a setting, from `start` to `end` inclusive."""
+        if not (journal := self._journal):
+            return []
+        is_result = lookup(self._controller.config, name).access is Access.RESULT
+
+        def read() -> list[tuple[datetime, object]]:
+            with Reader(journal.path) as reader:
+                fetch = reader.result_history if is_result else reader.setting_history
+                return fetch(name, start, end, min(limit, MOST_HISTORY), newest_first)
+
+        return await asyncio.get_running_loop().run_in_executor(self._reading, read)
+
+    def close(self) -> None:
+        self._reading.shutdown(cancel_futures=True)
+
+    def _store_mode(self, journal: Writer, records: list[Record], audit: list[Audit]) -> tuple[Future[Any], ...]:
+        mode, snapshot = self._controller.config.mode, self._controller.snapshot(history=False)
+        in_control = self._state.in_control and mode == "on"
+        self._state = replace(self._state, mode=mode, in_control=in_control, snapshot=snapshot)
+        return journal.allow_resume(mode == "on"), journal.put(records, audit=audit, state=self._state)
+
+    def _checkpoint(self, snapshot: bytes) -> Record:
+        return self._record(Kind.CHECKPOINT, config=self._controller.config, snapshot=snapshot)
+
+    def _record(self, kind: Kind, **data: object) -> Record:
+        return Record(kind, self._now(), self._state.cycle, data)
+
+
+async def _wait(futures: Iterable[Future[Any]], seconds: float) -> None:
+    if waiting := [asyncio.wrap_future(future) for future in futures]:
+        await asyncio.wait(waiting, timeout=seconds)
+
+
+def _failure(stored: Future[str]) -> str:
+    return stored.result() if stored.done() else "its disk does not answer"
+
+
+def _brief(value: object) -> object:
+    if isinstance(value, str):
+        return value[:100]
+    is_small = value is None or isinstance(value, float) or (isinstance(value, int) and value.bit_length() < 64)
+    return value if is_small else shown(value)

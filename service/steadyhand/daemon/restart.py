@@ -1,0 +1,115 @@
+"""What a start takes over from the last run: settings, the estimator's state, and perhaps control."""
+
+import hashlib
+from dataclasses import dataclass
+from datetime import datetime
+
+import structlog
+
+from steadyhand.config.changes import needs_rebuild
+from steadyhand.config.errors import ConfigError
+from steadyhand.config.rules import control_problems
+from steadyhand.config.schema import Config
+from steadyhand.control.controller import Controller
+from steadyhand.control.executor import Executor
+from steadyhand.daemon.clock import Clock
+from steadyhand.journal.records import Audit, State
+from steadyhand.journal.settings import differences, restore, setting_or_none
+from steadyhand.journal.writer import Writer
+from steadyhand.link.nodes import named_nodes
+
+log = structlog.get_logger()
+
+DAEMON = "(daemon)"
+"""In the audit trail, the user of a change that no person made."""
+_RESTART_SAMPLES, _RESTART_SECONDS = 5, 60.0
+
+
+@dataclass(frozen=True)
+class Start:
+    controller: Controller
+    restored: State | None = None
+    dropped: tuple[Audit, ...] = ()
+    """Each stored value that no longer holds, and why."""
+
+    @property
+    def resuming(self) -> bool:
+        """Whether it was in control, and goes on without a warm-up."""
+        return self.restored is not None and self.restored.in_control and self.controller.config.mode == "on"
+
+
+def wiring(config: Config) -> str:
+    """Changes if the file is pointed at another plant, as from a rehearsal to the real one."""
+    facts = (config.name, config.sample_seconds, config.plant.url, sorted(named_nodes(config).items()))
+    return hashlib.sha256(repr(facts).encode()).hexdigest()
+
+
+def begin(file: Config, journal: Writer | None, executor: Executor, clock: Clock, speed: float) -> Start:
+    """Set the controller up, as the file says at the very first start and as the journal says after that."""
+    if journal is None or (state := journal.state) is None:
+        return Start(Controller(file, executor=executor))
+    controller, causes = _set_up(file, journal, executor)
+    dropped = {name: (journal.settings[name].value, cause) for name, cause in causes.items()}
+    unfit = _restore(controller, state, (clock.now() - state.time).total_seconds() * speed)
+    if unfit:
+        log.info("state not restored", cause=unfit)
+    mode, cause = state.mode, ""
+    if file.mode not in (state.file_mode, "on"):
+        mode, cause = file.mode, "the file's value has changed since"
+    elif mode == "on":
+        problems = control_problems(controller.config)
+        cause = unfit if journal.may_resume else "control was switched off or shed"
+        if cause := cause or (f"{problems[0].place} {problems[0].cause}" if problems else ""):
+            mode, cause = "off", f"{cause}, so an operator must switch control on"
+    if mode != state.mode:
+        dropped["mode"] = (state.mode, cause)
+    elif file.mode == "on" and mode != "on":
+        log.info('mode = "on" in the file counts only at the very first start', mode=mode)
+    if controller.config.mode != mode:
+        controller.set("mode", mode)
+    audit = tuple(
+        Audit(clock.now(), DAEMON, name, value, setting_or_none(controller.config, name), reason=why)
+        for name, (value, why) in dropped.items()
+    )
+    for entry in audit:
+        log.warning("stored setting dropped", name=entry.name, stored=entry.old, now=entry.new, cause=entry.reason)
+    for name, setting in differences(file, controller.config).items():
+        log.info("stored setting kept", name=name, value=setting.value, file_value=setting.file_value)
+    return Start(controller, None if unfit else state, audit)
+
+
+def samples_since(state: State, now: datetime, period: float) -> int:
+    return max(1, round((now - state.time).total_seconds() / period))
+
+
+def _set_up(file: Config, journal: Writer, executor: Executor) -> tuple[Controller, dict[str, str]]:
+    file = file.model_copy(update={"mode": "off"})
+    config, dropped = restore(file, journal.settings)
+    try:
+        return Controller(config, executor=executor), dropped
+    except ConfigError as error:  # stored tuning must not keep a sound file from starting
+        suspects = [name for name in journal.settings if name not in dropped and needs_rebuild(file, [name])]
+        if not suspects:
+            raise
+        cause = f"the design does not work with the stored tuning: {error.problems[0]}"
+    config, dropped = restore(file, {name: s for name, s in journal.settings.items() if name not in suspects})
+    return Controller(config, executor=executor), dropped | dict.fromkeys(suspects, cause)
+
+
+def _restore(controller: Controller, state: State, age: float) -> str:
+    """Why the state was not restored, or nothing. `age` is in seconds of the plant."""
+    config = controller.config
+    allowed = max(_RESTART_SAMPLES * config.sample_seconds, _RESTART_SECONDS)
+    if config.journal.restart_time is not None:
+        allowed = config.journal.restart_time * config.sample_seconds / config.sample_time
+    if age < 0:
+        return "the clock has been set back"
+    if age > allowed:
+        return f"the last cycle was {age:.0f} s ago, beyond journal.restart_time ({allowed:g} s)"
+    if state.wiring != wiring(config):
+        return "the name, sample time, plant address or a node has changed"
+    try:
+        controller.restore(state.snapshot)
+    except ConfigError as error:
+        return f"{error.problems[0].place} {error.problems[0].cause}"
+    return ""

@@ -1,0 +1,99 @@
+"""Reads a journal, also while a daemon writes it."""
+
+import sqlite3
+import zlib
+from collections.abc import Iterator
+from datetime import datetime
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from steadyhand.journal import codec, database
+from steadyhand.journal.records import Audit, Kind, Record
+
+# One long read would keep the writer's log from being reused, so rows are fetched a few at a time.
+_PAGE = 100
+_FOREVER = 2**63 - 1
+
+
+class Reader:
+    """Use it in a `with` block. Raises ConfigError for a damaged or newer file. Time ranges include both ends."""
+
+    def __init__(self, path: str | Path) -> None:
+        self._path = Path(path)
+        self._db = database.open_to_read(self._path)
+        self._names: dict[int, str] = {}
+
+    def __enter__(self) -> "Reader":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._db.close()
+
+    def records(
+        self,
+        kind: Kind | None = None,
+        start: datetime | None = None,
+        end: datetime | None = None,
+        *,
+        newest_first: bool = False,
+    ) -> Iterator[Record]:
+        """In the order in which things happened, whatever the clock did. Pruning that overtakes it shows as a gap."""
+        where, values = ("kind = ?", [str(kind)]) if kind else ("1", [])
+        everything, last = not (kind or start or end or newest_first), None
+        for number, time, cycle, found, body in self._rows("records", where, values, start, end, newest_first):
+            if everything and last is not None and number != last + 1:
+                yield Record(Kind.GAP, codec.moment(time), cycle, {})
+            last = number
+            try:
+                data = self._cycle(body) if found == Kind.CYCLE else codec.unpack(body)
+            except (zlib.error, sqlite3.Error, ValueError, KeyError, TypeError) as error:
+                raise database.damaged(self._path, f"record {number} cannot be read") from error
+            yield Record(found, codec.moment(time), cycle, data)
+
+    def audit(self, start: datetime | None = None, end: datetime | None = None) -> Iterator[Audit]:
+        """The audit trail, oldest first."""
+        for _, time, user, name, old, new, refused, reason in self._rows("audit", "1", [], start, end, False):
+            yield Audit(codec.moment(time), user, name, codec.loads(old), codec.loads(new), bool(refused), reason)
+
+    def result_history(
+        self, name: str, start: datetime | None, end: datetime | None, limit: int, newest_first: bool
+    ) -> list[tuple[datetime, object]]:
+        """A result's value in up to `limit` cycles."""
+        if not self._db.execute("SELECT 1 FROM names WHERE name = ?", [name]).fetchone():
+            return []
+        cycles = islice(self.records(Kind.CYCLE, start, end, newest_first=newest_first), limit)
+        return [(cycle.time, cycle.data["results"].get(name)) for cycle in cycles]
+
+    def setting_history(
+        self, name: str, start: datetime | None, end: datetime | None, limit: int, newest_first: bool
+    ) -> list[tuple[datetime, object]]:
+        """Up to `limit` values that a setting was changed to."""
+        rows = self._rows("audit", "name = ? AND NOT refused", [name], start, end, newest_first)
+        return [(codec.moment(row[1]), codec.loads(row[5])) for row in islice(rows, limit)]
+
+    def _cycle(self, body: bytes) -> dict[str, Any]:
+        try:
+            return codec.unpack_cycle(body, self._names)
+        except KeyError:
+            self._names = dict(self._db.execute("SELECT id, name FROM names"))
+            return codec.unpack_cycle(body, self._names)
+
+    def _rows(
+        self, table: str, where: str, values: list[str], start: datetime | None, end: datetime | None, backwards: bool
+    ) -> Iterator[Any]:
+        span = [codec.microseconds(start) if start else -_FOREVER, codec.microseconds(end) if end else _FOREVER]
+        where += " AND time BETWEEN ? AND ?"
+        try:
+            low, high = self._db.execute(
+                f"SELECT min(id), max(id) FROM {table} WHERE {where}", values + span
+            ).fetchone()
+            order = "DESC" if backwards else "ASC"
+            query = (
+                f"SELECT * FROM {table} NOT INDEXED WHERE {where} AND id BETWEEN ? AND ? ORDER BY id {order} LIMIT ?"
+            )
+            while rows := self._db.execute(query, [*values, *span, low, high, _PAGE]).fetchall():
+                yield from rows
+                low, high = (low, rows[-1][0] - 1) if backwards else (rows[-1][0] + 1, high)
+        except sqlite3.Error as error:
+            raise database.damaged(self._path, error) from None

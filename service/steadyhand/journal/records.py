@@ -1,0 +1,69 @@
+"""What the journal holds."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from enum import StrEnum
+from typing import Any
+
+
+class Kind(StrEnum):
+    """The kinds of record, each with the keys of its `data`. A reader passes over a kind that it does not know."""
+
+    START = "start"
+    """`config` (as `Config.model_dump` gives it), `version`, `restored`. A checkpoint follows."""
+    CHECKPOINT = "checkpoint"
+    """`config` in force, and `snapshot` for `Controller.restore`."""
+    CHANGE = "change"
+    """`changes` as `Controller.prepare` took them, and `user`."""
+    SHED = "shed"
+    """`reason`, as `Controller.shed` took it. A shed within `step` is among that cycle's results instead."""
+    CYCLE = "cycle"
+    """`readings` and `elapsed` (with the record's time, the arguments of `step`), `timed_out`, `writes`, `results`."""
+    EVENT = "event"
+    """`name`, `value`, `severity`, `message`."""
+    GAP = "gap"
+    """Records before this one were lost, so nothing can be recomputed until the next checkpoint."""
+
+
+@dataclass(frozen=True)
+class Record:
+    """`cycle` is the count of completed cycles; it begins anew at a start that restores no state."""
+
+    kind: str
+    time: datetime
+    cycle: int
+    data: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Audit:
+    """One name of one request. `reason` says why it was refused, or why the daemon itself made the change."""
+
+    time: datetime
+    user: str
+    name: str
+    old: Any
+    new: Any
+    refused: bool = False
+    reason: str = ""
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A value that differs from the file's, and what the file said at the time."""
+
+    value: Any
+    file_value: Any
+
+
+@dataclass(frozen=True)
+class State:
+    """Where the controller stood after the cycle at `time`. `wiring` identifies the plant that it was joined to."""
+
+    time: datetime
+    cycle: int
+    mode: str
+    file_mode: str
+    in_control: bool
+    wiring: str
+    snapshot: bytes
