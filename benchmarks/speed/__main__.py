@@ -1,0 +1,44 @@
+"""`python -m benchmarks.speed [PART ..]` measures, prints, and brings docs/performance.md up to date."""
+
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from benchmarks.speed import offline, page
+
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+def _picture() -> list[page.Row]:
+    offline.draw_horizons(DOCS / "pictures" / "step-time.png")
+    return []
+
+
+PARTS: dict[str, Callable[[], list[page.Row]]] = {
+    "do-mpc": offline.against_do_mpc,
+    "horizons": offline.long_horizons,
+    "piqp": offline.against_piqp,
+    "refinery": offline.refinery_size,
+    "memory": offline.flat_memory,
+    "picture": _picture,
+}
+
+
+def main(names: list[str]) -> int:
+    if unknown := set(names) - PARTS.keys():
+        print(f"no part {', '.join(unknown)}; choose from {', '.join(PARTS)}", file=sys.stderr)
+        return 2
+    missed = False
+    with threadpool_limits(1):
+        for name in names or PARTS:
+            rows = PARTS[name]()
+            print(*rows, sep="\n", flush=True)
+            page.update(DOCS / "performance.md", rows)
+            missed |= not all(row.met for row in rows)
+    return int(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
