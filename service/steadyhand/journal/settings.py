@@ -36,9 +36,8 @@ def restore(file: Config, stored: Mapping[str, Setting]) -> tuple[Config, dict[s
         except ConfigError:
             dropped[name] = "the file no longer has it"
     # An entry limit that an engineer has stored may widen the file's, but does not undo what was entered before it.
-    widened, _ = _apply(file, {name: value for name, value in waiting.items() if ".entry_" in name})
-    outside = {problem.place for problem in entry_problems(widened, waiting)}
-    for problem in entry_problems(file, waiting):
+    outside = {problem.place for problem in entry_problems(file, waiting)}
+    for problem in entry_problems(file, {name: value for name, value in waiting.items() if ".entry_" not in name}):
         if problem.place in outside and problem.place in waiting:
             dropped[problem.place] = f"it is now out of bounds: {problem.place} {problem.cause}"
             del waiting[problem.place]
