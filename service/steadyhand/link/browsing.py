@@ -100,7 +100,8 @@ async def walk(peer: Peer, start: str | None, depth: int, limit: int) -> Listing
 def _followed(child: ua.ReferenceDescription, of_variable: bool, namespaces: list[str]) -> ua.NodeId | None:
     """The child's id, unless it is a method, a variable's property or a node of another server."""
     target = child.NodeId
-    if child.NodeClass not in (ua.NodeClass.Object, ua.NodeClass.Variable) or getattr(target, "ServerIndex", 0):
+    elsewhere = getattr(target, "ServerIndex", None)
+    if elsewhere or child.NodeClass not in (ua.NodeClass.Object, ua.NodeClass.Variable):
         return None
     uri = getattr(target, "NamespaceUri", None)
     if (of_variable and child.ReferenceTypeId == _PROPERTY) or (uri and uri not in namespaces):

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 import socket
 import struct
 import sys
@@ -59,7 +60,8 @@ class Peer:
 
     @contextlib.asynccontextmanager
     async def visit(self) -> AsyncIterator[None]:
-        """Be connected for the length of the block."""
+        """Be connected for the length of the block, on behalf of a command that says by itself what went wrong."""
+        logging.getLogger("asyncua").setLevel(logging.CRITICAL)
         try:
             async with asyncio.timeout(OPEN_SECONDS):
                 await self.connect()
