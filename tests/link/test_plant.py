@@ -13,6 +13,7 @@ from asyncua.server.address_space import AttributeService
 from steadyhand.config.schema import Config
 from steadyhand.link.nodes import node_problems
 from steadyhand.link.plant import PlantLink
+from steadyhand.studies.check.online import try_nodes
 from tests.support.daemon import PATIENCE, Relay, until
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
@@ -210,7 +211,7 @@ async def test_names_a_setpoint_node_that_holds_no_number(plc):
         assert "mv.speed.node is a node of type String" in (await link.read(1)).problem
 
 
-@pytest.mark.parametrize("text", ["level", "ns=two;s=level", "ns=2", "ns=2;i=x"])
+@pytest.mark.parametrize("text", ["level", "ns=two;s=level", "ns=2", "ns=2;i=x", "nss=2;i=5", "ns=70000;i=5"])
 async def test_a_malformed_node_id_is_named(text):
     assert [problem.place for problem in node_problems(configured(None, level=text))] == ["cv.level.node"]
 
@@ -235,3 +236,66 @@ async def test_a_refused_heartbeat_is_still_owed(plc):
         plc.refused.add("beat")
         await cycle(link)
         assert link.beat_owed
+
+
+def changed(config, **sections):
+    data = config.model_dump()
+    data["plant"] |= sections.get("plant", {})
+    data["mv"]["flow"] |= sections.get("flow", {})
+    return Config.model_validate(data)
+
+
+async def test_watching_writes_nothing_and_sees_another_writer(plc):
+    await plc.show("active", True)
+    async with linked(configured(plc.url)) as link:
+        link.watching = True
+        await cycle(link, {"flow": 2.1}, active=False)
+        await link.release()
+        await plc.show("beat", 7)
+        assert (await link.read(PATIENCE)).other_writer
+    assert plc.requests == []
+
+
+async def test_a_mode_given_as_text_is_mapped_and_never_guessed(plc):
+    flow = {"remote_node": "ns=2;s=text", "remote_values": ["RCAS"]}
+    async with linked(changed(configured(plc.url), flow=flow)) as link:
+        for mode, remote in (("RCas  ", True), ("MAN", False)):
+            await plc.show("text", mode)
+            assert (await link.read(PATIENCE)).readings["mv.flow.remote"] is remote
+    async with linked(changed(configured(plc.url), flow={"remote_node": "ns=2;s=beat"})) as link:
+        assert "list in mv.flow.remote_values" in link.connection.problem
+
+
+async def test_a_redundant_server_takes_over_and_gets_no_move_from_the_old_read(plc):
+    async with Relay(plc.url) as first, Relay(plc.url) as second:
+        config = changed(configured(first.url), plant={"redundant_urls": [second.url]})
+        async with linked(config) as link:
+            await link.read(PATIENCE)
+            assert second.connections == 0
+            first.cut()
+            await until(lambda: second.connections and link.connection.session)
+            assert await link.write({"flow": 2.1}, config, active=True) == {"flow"}
+            assert await cycle(link, {"speed": 41}) == set()
+    assert plc.requests == [{'"DB1"."speed"': 41, "active": True, "beat": 32767}]
+
+
+async def test_going_from_one_frozen_server_to_another_gives_no_data(plc):
+    async with Relay(plc.url) as second:
+        plant = {"redundant_urls": [second.url], "alive_node": "ns=2;s=level"}
+        async with linked(changed(configured(plc.url), plant=plant)) as link:
+            problems = [(await link.read(PATIENCE)).problem for _ in range(3)]
+            assert problems == ["", "", "its alive counter does not change"]
+            await plc.show("level", 6.0)
+            await until(lambda: link.connection.session)
+            assert "has not shown fresh data" in (await link.read(PATIENCE)).problem
+            await plc.show("level", 7.0)
+            assert (await link.read(PATIENCE)).readings["level"] == 7.0
+
+
+async def test_check_names_each_node_that_cannot_do_its_job_and_writes_nothing(plc):
+    config = changed(configured(plc.url, level="ns=2;s=gone", speed="ns=2;s=text"), plant={"heartbeat_node": "none"})
+    found = "\n".join(map(str, await try_nodes(config)))
+    assert "error    cv.level.node (ns=2;s=gone) is no variable of the server (BadNodeIdUnknown)" in found
+    assert "error    mv.speed.node is a node of type String" in found
+    assert "error    mv.flow.node may not be written" in found
+    assert plc.requests == []

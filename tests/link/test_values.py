@@ -64,3 +64,12 @@ def test_heartbeat_always_changes_and_fits_its_node(last, kind, following):
 @pytest.mark.parametrize("value", [math.nan, math.inf, "12", [1.0], None])
 def test_anything_but_one_finite_number_is_a_bad_reading(value):
     assert number(ua.DataValue(ua.Variant(value))) is None
+
+
+@pytest.mark.parametrize(
+    ("span", "wanted", "counts"), [([0, 100], 30.1 + 0.2, 303), ([0, 100], 30.47, 304), ([100, 0], 30.47, 696)]
+)
+def test_raw_counts_round_toward_the_readback_and_lose_no_whole_count(span, wanted, counts):
+    mv = Mv(high=30.47, raw_range=[0, 1000], engineering_range=span)
+    assert representable(wanted, Type.Int16, 30.1, mv) == counts
+    assert resolution(30.1, Type.Int16, mv) == 0.1
