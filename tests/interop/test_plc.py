@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import json
 import subprocess
 import sys
@@ -132,6 +133,6 @@ async def test_controls_through_channel_renewals_and_a_restart_that_moves_the_na
         await rig.until(lambda tags: tags["mv.valve.status"] == "local")
     valves = [8294, *state["valves"]]
     assert max(valves) == 12441
-    assert max(abs(after - before) for before, after in zip(valves, valves[1:], strict=False)) <= 0.02 * COUNTS
+    assert max(abs(after - before) for before, after in itertools.pairwise(valves)) <= 0.02 * COUNTS
     state = plc.state()
     assert (state["active"], state["open"], state["refused"]) == (False, 0, 0)
