@@ -14,7 +14,7 @@ from steadyhand.link.nodes import LinkError, portable, resolve
 from steadyhand.link.peer import Peer
 
 _OBJECTS = f"i={ObjectIds.ObjectsFolder}"
-_SERVER = ua.NodeId(ua.Int32(ObjectIds.Server))
+_SERVERS_OWN = {ua.NodeId(ua.Int32(node)) for node in (ObjectIds.Server, ObjectIds.Aliases)}
 _PROPERTY = ua.NodeId(ua.Int32(ObjectIds.HasProperty))
 _READ, _WRITE = 1, 2
 
@@ -72,7 +72,7 @@ async def walk(peer: Peer, start: str | None, depth: int, limit: int) -> Listing
     if not values.is_good(root_class.StatusCode):
         raise LinkError(f"it has no node {start} ({values.quality(root_class)})")
     paths = {root: ""} if values.number(root_class) == ua.NodeClass.Variable else {}
-    seen, waiting = {root, _SERVER}, deque([(root, "", 0)])
+    seen, waiting = {root}, deque([(root, "", 0)])
     too_deep, too_many, refused = False, False, []
     while waiting and not too_many:
         node, path, level = waiting.popleft()
@@ -85,7 +85,7 @@ async def walk(peer: Peer, start: str | None, depth: int, limit: int) -> Listing
             if (local := _followed(child, node in paths, peer.namespaces)) is None or local in seen:
                 continue
             too_deep |= level == depth
-            too_many |= level < depth and len(seen) - 2 >= limit
+            too_many |= level < depth and len(seen) > limit
             if level == depth or too_many:
                 break
             seen.add(local)
@@ -106,4 +106,5 @@ def _followed(child: ua.ReferenceDescription, of_variable: bool, namespaces: lis
     uri = getattr(target, "NamespaceUri", None)
     if (of_variable and child.ReferenceTypeId == _PROPERTY) or (uri and uri not in namespaces):
         return None
-    return ua.NodeId(target.Identifier, ua.Int16(namespaces.index(uri) if uri else target.NamespaceIndex))
+    local = ua.NodeId(target.Identifier, ua.Int16(namespaces.index(uri) if uri else target.NamespaceIndex))
+    return None if local in _SERVERS_OWN else local
