@@ -2,6 +2,7 @@
 #   make demo [ARGS="wood-berry --cycles 50"]
 #   make test [ARGS=tests/cli]
 #   make results [ARGS=four_tanks]
+#   make bench [ARGS=do-mpc]
 #   make lint
 #   make format
 
@@ -14,7 +15,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 # Without npm, the tests against node-opcua are skipped.
 NODE_OPCUA := $(if $(shell command -v npm),tests/interop/node_modules/.installed)
 
-.PHONY: demo test results lint format
+.PHONY: demo test results bench lint format
 
 demo: .venv/.run-installed
 	@$(BIN)/python -m steadyhand demo $(ARGS)
@@ -24,6 +25,10 @@ test: .venv/.dev-installed $(NODE_OPCUA)
 
 results: .venv/.dev-installed
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.reproduced $(ARGS)
+
+bench: .venv/.dev-installed
+	@$(INSTALL) --editable '.[bench]'
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.speed $(ARGS)
 
 lint: .venv/.dev-installed
 	$(BIN)/ruff check .

@@ -47,8 +47,8 @@ def against_do_mpc() -> list[Row]:
         median, worst = np.median(theirs.seconds) / np.median(ours.seconds), theirs.seconds.max() / ours.seconds.max()
         limited = ours.seconds[np.array(stages) == "constrained"]
         text = (
-            f"median {ms(np.median(ours.seconds))} against do-mpc's {ms(np.median(theirs.seconds))}: **{median:.0f}×**. "
-            f"The {len(limited)} constrained cycles: {ms(np.median(limited))}. Flows agree to {apart:.0e} cm³/s"
+            f"median {ms(np.median(ours.seconds))} against do-mpc's {ms(np.median(theirs.seconds))}: "
+            f"**{median:.0f}×**. The {len(limited)} constrained cycles: {ms(np.median(limited))}. Flows agree to {apart:.0e} cm³/s"
         )
         rows.append(Row(name, text, "50×" if judged else "", median >= 50 or not judged))
         text = f"worst {ms(ours.seconds.max())} against {ms(theirs.seconds.max())}: **{worst:.1f}×**"
@@ -149,7 +149,8 @@ def against_piqp() -> list[Row]:
         Row(name, f"worst {ms(seconds.max())} against {ms(max(theirs))}: **{worst:.0f}×**", "2×", worst >= 2),
         Row(
             name,
-            f"against dense PIQP on a cheaper QP with one slack a CV: median {np.median(shared) / np.median(seconds):.0f}×, "
+            f"against dense PIQP on a cheaper QP with one slack a CV: "
+            f"median {np.median(shared) / np.median(seconds):.0f}×, "
             f"worst {max(shared) / seconds.max():.1f}×",
         ),
     ]
@@ -205,8 +206,8 @@ def draw_horizons(path: Path) -> None:
         for solver, longest in horizons.items():
             some = [horizon for horizon in (20, 40, 80, 150, 300, 1000, 3000) if horizon <= longest]
             runs = [tanks.close_loop(tanks.steadyhand(tanks.tables(h, solver=solver)), 150).seconds for h in some]
-            for ax, pick in zip(axes, (np.median, np.max), strict=True):
-                ax.loglog(some, [1e3 * pick(run) for run in runs], "o-", label=solver, markersize=3)
+            for ax, share in zip(axes, (0.5, 1.0), strict=True):
+                ax.loglog(some, 1e3 * np.quantile(runs, share, axis=1), "o-", label=solver, markersize=3)
         for ax, title in zip(axes, ("Median step", "Worst step"), strict=True):
             ax.set(title=title, xlabel="Control and prediction horizon, samples")
         axes[0].set_ylabel("ms")

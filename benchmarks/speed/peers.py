@@ -37,7 +37,7 @@ def do_mpc_law(tables: dict[str, Any]) -> Law:
         began = time.perf_counter()
         moves = mpc.make_step(np.concatenate([state, flows]))
         seconds = time.perf_counter() - began
-        return dict(zip(PUMPS, (flows + moves[:, 0]).tolist(), strict=True)), seconds
+        return dict(zip(PUMPS, (flows + moves[:2, 0]).tolist(), strict=True)), seconds
 
     return law
 
@@ -49,6 +49,7 @@ def _set_up(tables: dict[str, Any], a: Array, b: Array) -> tuple[Any, Any]:
     model = do_mpc.model.Model("discrete", "SX")
     x, flows = model.set_variable("_x", "x", (4, 1)), model.set_variable("_x", "flows", (2, 1))
     moves = model.set_variable("_u", "moves", (2, 1))
+    model.set_variable("_u", "slack", (4, 1))
     model.set_variable("_p", "bias", (4, 1))
     model.set_variable("_p", "target", (4, 1))
     model.set_rhs("x", a @ x + b @ (flows + moves - 300.0))
@@ -60,13 +61,17 @@ def _set_up(tables: dict[str, Any], a: Array, b: Array) -> tuple[Any, Any]:
     mpc.settings.supress_ipopt_output()
     levels = model.x["x"] + model.p["bias"]
     error = casadi.dot(casadi.DM(WEIGHTS), (levels - model.p["target"]) ** 2)
-    mpc.set_objective(mterm=error, lterm=error + casadi.sumsqr(model.u["moves"]))
-    mpc.set_rterm(moves=0.0)
+    mpc.set_objective(
+        mterm=error, lterm=error + casadi.sumsqr(model.u["moves"]) + 100 * casadi.sumsqr(model.u["slack"])
+    )
+    mpc.set_rterm(moves=0.0, slack=0.0)
     for side, limit, move in (("lower", pump["low"], -pump["max_move"]), ("upper", pump["high"], pump["max_move"])):
         mpc.bounds[side, "_x", "flows"] = mpc.terminal_bounds[side, "flows"] = limit
         mpc.bounds[side, "_u", "moves"] = move
-    mpc.set_nl_cons("high", levels, ub=level["high"], soft_constraint=True, penalty_term_cons=100)
-    mpc.set_nl_cons("low", -levels, ub=-level["low"], soft_constraint=True, penalty_term_cons=100)
+    # Its own soft constraints have a linear price, so a quadratic one takes slack inputs.
+    following = a @ model.x["x"] + b @ (model.x["flows"] + model.u["moves"] - 300.0) + model.p["bias"]
+    mpc.set_nl_cons("high", following - model.u["slack"], ub=level["high"])
+    mpc.set_nl_cons("low", model.u["slack"] - following, ub=-level["low"])
     parameters = mpc.get_p_template(1)
     mpc.set_p_fun(lambda _: parameters)
     mpc.setup()
