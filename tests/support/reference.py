@@ -18,7 +18,7 @@ def dynamic_matrix(transfer, cv, mvs, samples, starts):
     return matrix.reshape(samples, -1)
 
 
-def reference_moves(config, transfer, free, now, tags):
+def reference_moves(config, transfer, free, now, tags, points=None):
     """The best first moves, given each CV's free response, the MVs' values and the targets in `tags`."""
     horizon, mvs = config.horizon, list(config.mv)
     samples = horizon.prediction
@@ -46,6 +46,13 @@ def reference_moves(config, transfer, free, now, tags):
         decay = np.exp(-np.arange(1, samples + 1) / cv.response_time) if cv.response_time else 0.0
         error = course - target - (tags[f"cv.{name}.estimate"] / cv.scale - target) * decay
         weight = float(cv.setpoint is not None) if cv.weight is None else cv.weight
+        if points is not None:  # each point stands for the samples since the last; squares and rows take its root
+            root = np.sqrt(np.diff(points, prepend=-1))
+            squares.append((weight, matrix[points] * root[:, None], error[points] * root))
+            for sign, limit in ((1, cv.high), (-1, cv.low)):
+                room = (max(sign * limit / cv.scale, sign * target) - sign * course)[points] * root
+                soft.append((cv.limit_weight, 0.0, sign * matrix[points] * root[:, None], room))
+            continue
         squares.append((weight / 100 if cv.deadband else weight, matrix, error))
         reached = np.abs(matrix).max(axis=1) > 1e-12
         for sign, limit in ((1, cv.high), (-1, cv.low)):
