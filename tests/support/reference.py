@@ -88,8 +88,8 @@ def reference_moves(config, transfer, free, now, tags, points=None):
         sparse.csc_matrix(sparse.hstack([on_moves, on_slacks])),
         limits,
         solver="clarabel",
-        tol_gap_abs=1e-13,
-        tol_gap_rel=1e-15,
-        tol_feas=1e-12,
+        tol_gap_abs=1e-11,
+        tol_gap_rel=1e-13,
+        tol_feas=1e-10,
     )
     return dict(zip(mvs, x[: len(mvs)] * scale[: len(mvs)], strict=True))
