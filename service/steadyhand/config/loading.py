@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from steadyhand.config import shapes
+from steadyhand.config.agenda import futures
 from steadyhand.config.errors import ConfigError, Problem
 from steadyhand.config.fields import Section
 from steadyhand.config.rules import all_problems
@@ -45,6 +46,11 @@ def parse_config(
     config = findings.validate(Config, data)
     config = config.model_copy(update={"mv": _with_entry_limits(config.mv), "cv": _with_entry_limits(config.cv)})
     findings.add_cross_checks(all_problems(config, need_model=need_model))
+    if not findings.problems:
+        try:
+            futures(config)
+        except ConfigError as error:
+            findings.problems += error.problems
     if findings.problems:
         raise ConfigError(findings.problems, source)
     return config

@@ -36,6 +36,8 @@ RESULTS: dict[str, dict[str, Result]] = {
         "connected": Result(bool, "Whether the plant's server delivers fresh data."),
         "last_refusal": Result(str, "Why the last refused write to the operator server was refused."),
         "alarm": Result(str, "The standing alarms, such as a full disk; empty if there is none."),
+        "model": Result(str, "The named model in use, or nothing."),
+        "pending": Result(int, "Scheduled changes that are still to come."),
         "cost_rate": Result(float, "Economic cost rate now."),
         "target_cost_rate": Result(float, "Economic cost rate at the target."),
     },

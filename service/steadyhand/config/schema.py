@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+from steadyhand.config.ahead import Backoff, Scheduled, Switching
 from steadyhand.config.fields import Access, Section, setting
 from steadyhand.config.model_forms import Matrix, Model
 from steadyhand.config.online import Journal, Operator, Plant
@@ -93,12 +94,21 @@ class Config(Section):
     cv: dict[str, Cv]
     dv: dict[str, Dv] = {}  # noqa: RUF012 - pydantic copies defaults
     model: Model = Model()
+    models: dict[str, Model] = {}  # noqa: RUF012 - pydantic copies defaults
+    switching: Switching = Switching()
+    gain_multiplier: dict[str, dict[str, float]] = {}  # noqa: RUF012 - pydantic copies defaults
+    schedule: list[Scheduled] = setting([], "The pending changes.", access=Access.OPERATOR)
+    backoff: Backoff = Backoff()
     estimator: Estimator = Estimator()
     regulator: Regulator = Regulator()
     fallback: Fallback = Fallback()
     plant: Plant = Plant()
     operator: Operator = Operator()
     journal: Journal = Journal()
+
+    @property
+    def active_model(self) -> Model:
+        return self.model if self.switching.active is None else self.models[self.switching.active]
 
     @property
     def sample_seconds(self) -> float:

@@ -24,6 +24,7 @@ class Variable(Section):
     )
     enabled: bool = setting(True, "Whether the controller uses it.", access=OPERATOR)
     critical: bool = setting(False, "Whether losing it sheds control.")
+    preview: bool = setting(True, "Whether its pending changes and forecasts enter the prediction.")
     entry_low: float | None = setting(None, "Lowest value an operator may enter; default the file's `low`.", unit=OWN)
     entry_high: float | None = setting(
         None, "Highest value an operator may enter; default the file's `high`.", unit=OWN
@@ -138,5 +139,11 @@ class Dv(Screened):
     """A disturbance with a known effect."""
 
     range: float | list[float] | None = setting(
-        None, "Expected excursion either way, or [below, above] nominal, for back-off.", unit=OWN
+        None, "Expected excursion either way, or [below, above] nominal, for back-off.", unit=OWN, rebuild=True
+    )
+    forecast: float | None = setting(
+        None,
+        "Schedule this to say what it will be from then on; without a reading, it stands in for one.",
+        access=OPERATOR,
+        unit=OWN,
     )

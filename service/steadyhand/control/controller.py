@@ -1,59 +1,47 @@
-"""The controller: screen, estimate, plan, fall back, guard and report. It does no I/O and reads no clock."""
+"""The controller as its callers see it: cycles, and changes between them. It does no I/O and reads no clock."""
 
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from steadyhand.config import agenda
+from steadyhand.config.ahead import Scheduled
 from steadyhand.config.changes import apply_changes, needs_rebuild
+from steadyhand.config.errors import ConfigError, Problem
 from steadyhand.config.names import value_of
 from steadyhand.config.schema import Config
 from steadyhand.control import explain
-from steadyhand.control.design import Design
-from steadyhand.control.estimator import Estimator
-from steadyhand.control.exchange import Answer, Goal, Request, Stage
-from steadyhand.control.executor import Executor, NoAnswerError, Solves
-from steadyhand.control.fallback import LastResort
-from steadyhand.control.memory import Memory
-from steadyhand.control.modes import ASKING, Event, State
-from steadyhand.control.planner import Planner
-from steadyhand.control.readings import Moment, number
-from steadyhand.control.report import Reporter, StepResult
-from steadyhand.control.screening import Screen, Usable
-from steadyhand.control.settings import Settings
-from steadyhand.control.supervisor import Supervisor
+from steadyhand.control.calendar import countdown, wanted_model
+from steadyhand.control.cycle import Cycle
+from steadyhand.control.executor import Executor
+from steadyhand.control.modes import Event
+from steadyhand.control.readings import Moment, flag, number
+from steadyhand.control.report import StepResult
+from steadyhand.control.setups import Change, Lookahead, Setup, build, setup_key
 
-
-@dataclass(frozen=True)
-class Change:
-    """Settings that have passed every check, with the fresh set-up that they need, if any."""
-
-    config: Config
-    names: frozenset[str]
-    settings: Settings
-    setup: tuple[Design, Solves] | None
-
-    def discard(self) -> None:
-        if self.setup:
-            self.setup[1].close()
+_Applied = tuple[tuple[str, Mapping[str, Any]], ...]
 
 
 class Controller:
-    """Raises ConfigError for a design that cannot work. `executor` says where the solves run; by default, here."""
+    """Raises ConfigError for a design that cannot work.
+
+    `executor` says where the solves run. With one, the controller counts as live: no schedule can switch it on.
+    """
 
     def __init__(self, config: Config, *, executor: Executor | None = None) -> None:
-        self._config, self._executor = config, executor
-        self._design, self._solves = self._set_up(config)
-        self._settings = Settings.of(config, self._design.steady.integrating)
-        self._reporter = Reporter(config, self._design)
-        self._memory = self._fresh_memory()
+        self._executor, self._lookahead = executor, Lookahead(live=executor is not None)
+        self._lookahead.check(config)
+        self._cycle = Cycle(config, build(config, executor))
+        self._stock: list[Setup] = []
+        self._awaited: Config | None = None
 
     @property
     def config(self) -> Config:
         """The settings in force."""
-        return self._config
+        return self._cycle.config
 
     def step(self, readings: Mapping[str, Any], *, elapsed: int = 1, time: Moment | None = None) -> StepResult:
         """One cycle. Whatever the readings, it does not raise.
@@ -61,237 +49,183 @@ class Controller:
         `readings` holds each CV, DV and MV read-back by name, and outside facts by dotted name. `elapsed` is the
         number of samples since the last call, and `time` the moment of the readings.
         """
-        elapsed = max(1, round(number(elapsed))) if self._memory.cycle and math.isfinite(number(elapsed)) else 1
-        self._memory.samples += elapsed if self._memory.cycle else 0
-        self._memory.cycle += 1
-        supervisor = self._memory.supervisor
-        supervisor.listen(readings, elapsed)
-        readings = readings if supervisor.connected else {}
-        now = self._memory.samples * self._config.sample_time if time is None else time
+        memory, config = self._cycle.memory, self.config
+        elapsed = max(1, round(number(elapsed))) if memory.cycle and math.isfinite(number(elapsed)) else 1
+        memory.samples += elapsed if memory.cycle else 0
+        applied: _Applied = ()
+        self._awaited = None
+        if config.schedule or config.switching.variable:
+            applied = self._apply_due(time, inline=not flag(readings.get("setup.background", False), unclear=True))
+        memory.cycle += 1
         with np.errstate(all="ignore"):
-            usable = self._memory.screen.check(self._config, readings, elapsed, now)
-            self._memory.estimator.update(usable, elapsed)
-            supervisor.judge(self._memory.screen.lost(self._config), self._config.plant.link_loss_cycles)
-            answer = self._decide(usable, elapsed)
-            self._note_shed()
-            return self._report(readings, answer, self._writes(answer))
+            result = self._cycle.run(readings, elapsed, time)
+        return replace(result, applied=applied, postponed=bool(self._awaited)) if applied or self._awaited else result
 
     def get(self, name: str) -> Any:
         """A setting by its dotted name."""
-        return value_of(self._config, name)
+        return value_of(self.config, name)
 
-    def set(self, name: str, value: Any) -> None:
-        """Change a setting by its dotted name. Raises ConfigError if that is refused; then nothing has changed."""
-        self.commit(self.prepare({name: value}))
+    def set(self, name: str, value: Any, *, at: Moment | str | None = None) -> None:
+        """Change a setting now, or `at` a later time. Raises ConfigError if refused; then nothing has changed."""
+        if at is None:
+            self.commit(self.prepare({name: value}))
+        else:
+            self.schedule({name: value}, at)
+
+    def schedule(self, changes: Mapping[str, Any], at: Moment | str) -> str:
+        """Enter changes that take effect together at a later time. Returns the id to cancel them by."""
+        self.commit(self.prepare(agenda.adding(self.config, changes, at)))
+        return self.config.schedule[-1].id
+
+    @property
+    def pending(self) -> list[Scheduled]:
+        """The scheduled changes that are still to come, in order; each has `id`, `at` and `set`."""
+        return agenda.in_order(self.config)
+
+    def cancel(self, id: str) -> None:
+        """Take a pending change back. Raises ConfigError if a later one depends on it."""
+        self.commit(self.prepare(agenda.cancelling(self.config, id)))
 
     def prepare(self, changes: Mapping[str, Any]) -> Change:
         """Check changes as a whole and do their set-up. This may run beside `step`, for one change at a time."""
-        config = apply_changes(self._config, changes)
-        setup = self._set_up(config) if needs_rebuild(config, changes) else None
-        design = setup[0] if setup else self._design
-        return Change(config, frozenset(changes), Settings.of(config, design.steady.integrating), setup)
+        base = self.config
+        config = apply_changes(base, changes)
+        if changes.keys() == {"mode"}:  # nothing pending may stand in the way of switching off
+            return Change(config, changes, None, base)
+        self._lookahead.check(config, base)
+        return Change(config, changes, build(config, self._executor) if needs_rebuild(config, changes) else None, base)
+
+    def prepare_config(self, config: Config) -> Change:
+        """As `prepare`, for a whole configuration with the same variables and sample time. Its mode is ignored."""
+        base = self.config
+        same = all(list(getattr(config, kind)) == list(getattr(base, kind)) for kind in ("mv", "cv", "dv"))
+        if not same or config.sample_seconds != base.sample_seconds:
+            cause = "has other variables, another order of them or another sample time"
+            raise ConfigError(Problem("the new configuration", cause, "that takes a restart"))
+        self._lookahead.check(config)
+        fresh = setup_key(config) != setup_key(base)
+        return Change(config, None, build(config, self._executor) if fresh else None, base)
 
     def commit(self, change: Change) -> None:
-        """Put a prepared change into force, between two steps."""
-        if "mode" in change.names:
-            self._config, before = change.config, self._memory.supervisor.state
-            self._memory.supervisor.handle(ASKING[change.config.mode])
-            if self._memory.supervisor.state is not before:
-                self._memory.last_resort = LastResort()
-                for loop in self._memory.screen.loops.values():
-                    loop.forgive()
-        else:  # a shed since `prepare` must stand
-            self._config = change.config.model_copy(update={"mode": self._config.mode})
-        self._settings = change.settings
-        if change.names - {"mode"}:
-            self._memory.last_resort.void()
-        if change.setup:
-            self._solves.close()
-            self._design, self._solves = change.setup
-            old, self._memory.estimator = self._memory.estimator, Estimator(self._config, self._design)
-            with np.errstate(all="ignore"):
-                self._memory.estimator.take_over(old)
-            self._reporter = Reporter(self._config, self._design)
+        """Put a prepared change into force, between two steps.
+
+        Raises ConfigError, and discards it, if a change that fell due meanwhile has overtaken it.
+        """
+        changes = change.changes
+        if changes is None or changes.keys() != {"mode"}:
+            try:
+                config = self._caught_up(change)
+            except ConfigError:
+                change.discard()
+                raise
+            self._cycle.adopt(config, change.setup)
+        if changes and "mode" in changes:
+            self._cycle.ask(change.config.mode)
+
+    def wanted_setup(self) -> Config | None:
+        """The configuration whose set-up a coming change will need, unless `stock` has it ready.
+
+        `step` does such a set-up itself, unless the reading `setup.background` is true: then the change waits for it.
+        """
+        wanted, config = self._awaited, self.config
+        if wanted is None and any(needs_rebuild(config, entry.set) for entry in config.schedule):
+            futures = agenda.futures(config)
+            first = next(entry.at for entry, _ in futures if needs_rebuild(config, entry.set))
+            wanted = [after for entry, after in futures if entry.at == first][-1]
+        ready = [setup.key for setup in (self._cycle.setup, *self._stock)]
+        return None if wanted is None or setup_key(wanted) in ready else wanted
+
+    def stock(self, config: Config) -> None:
+        """Do the set-up that `wanted_setup` asked for, or raise ConfigError. This may run beside `step`."""
+        setup = build(config, self._executor)
+        self._empty_stock()
+        self._stock.append(setup)
 
     def obstacle(self) -> str | None:
         """Why control could not be taken now, judging by the last cycle."""
-        if not self._memory.cycle:
+        memory = self._cycle.memory
+        if not memory.cycle:
             return "the plant has not been read yet"
-        if obstacle := self._memory.supervisor.obstacle():
+        if obstacle := memory.supervisor.obstacle():
             return obstacle
-        if all(loop.status != "ok" and not loop.out_for for loop in self._memory.screen.loops.values()):
-            return f"no MV can be moved: {explain.sentence(explain.faults(self._config, self._memory.screen))}"
+        if all(loop.status != "ok" and not loop.out_for for loop in memory.screen.loops.values()):
+            return f"no MV can be moved: {explain.sentence(explain.faults(self.config, memory.screen))}"
         return None
 
     def shed(self, reason: str) -> None:
         """Give the loops back to the DCS, for a cause that only the caller can see."""
-        self._memory.supervisor.handle(Event.ORDERED, reason)
-        self._note_shed()
+        self._cycle.memory.supervisor.handle(Event.ORDERED, reason)
+        self._cycle.note_shed()
 
     def snapshot(self, *, history: bool = True) -> bytes:
         """The state between two steps. Without `history` it is small and enough for a restart, but not for a replay."""
-        return self._memory.dump(self._design, history=history)
+        return self._cycle.memory.dump(self._cycle.setup.design, history=history)
 
     def restore(self, snapshot: bytes) -> None:
         """Continue from a snapshot, in the mode that it had. Raises ConfigError if it does not fit this model."""
-        memory = self._fresh_memory()
-        memory.load(snapshot, self._design)
-        self._memory = memory
-        self._config = self._config.model_copy(update={"mode": memory.supervisor.state.mode})
+        cycle, memory = self._cycle, self._cycle.fresh_memory()
+        memory.load(snapshot, cycle.setup.design)
+        cycle.memory, cycle.config = memory, cycle.config.model_copy(update={"mode": memory.supervisor.state.mode})
 
     def close(self) -> None:
         """Free whatever the executor holds."""
-        self._solves.close()
+        self._cycle.setup.solves.close()
+        self._empty_stock()
 
-    def _fresh_memory(self) -> Memory:
-        config, supervisor = self._config, Supervisor()
-        supervisor.handle(ASKING[config.mode])
-        reserves = np.zeros(len(config.mv), dtype=int)
-        return Memory(Screen(config), Estimator(config, self._design), supervisor, LastResort(), reserves)
-
-    def _set_up(self, config: Config) -> tuple[Design, Solves]:
-        design = Design(config)
-        return design, self._executor(config) if self._executor else Planner(config, design)
-
-    def _note_shed(self) -> None:
-        if self._memory.supervisor.state is State.SHED and self._config.mode != "off":
-            self._config = self._config.model_copy(update={"mode": "off"})
-
-    def _decide(self, usable: Usable, elapsed: int) -> Answer:
-        """Run the chain, and shed if it ends there."""
-        supervisor, state = self._memory.supervisor, self._memory.supervisor.state
-        self._memory.reserve_left = np.maximum(self._memory.reserve_left - 1, 0)
-        request = self._request(usable) if state in (State.ON, State.ADVISE) else None
-        if request is None or not supervisor.connected or not request.free.any():
-            self._memory.last_resort.void()
-            if request and not supervisor.connected:
-                return Answer(Stage.HOLD, trouble="The link to the plant gives no fresh data")
-            if request and (broken := self._settings.broken_hard_limits(request.estimate, request.used)):
-                cause = (
-                    f"no MV can be moved to keep the hard {explain.name_goals(self._config, map(Goal._make, broken))}"
-                )
-                supervisor.handle(Event.HARD_LIMIT, cause)
-            return Answer(Stage.IDLE)
+    def _take_stock(self) -> Setup | None:
         try:
-            answer = self._solves.plan(request)
-        except NoAnswerError:
-            answer = Answer(Stage.HOLD, trouble="The solver did not answer in time")
-        except Exception as error:  # the chain exists for what nobody foresaw
-            answer = Answer(Stage.HOLD, trouble=f"The solver failed ({type(error).__name__})")
-        if answer.needed:
-            self._memory.reserve_left[list(answer.needed)] = self._config.fallback.reserve_cycles + 1
-        if answer.lost:
-            cause = f"the hard {explain.name_goals(self._config, answer.lost)} cannot be kept"
-            supervisor.handle(Event.HARD_LIMIT, cause)
-            return answer if state is State.ON else Answer(Stage.HOLD, trouble=f"Control would be shed: {cause}")
-        if state is State.ADVISE:
-            return answer
-        situation = self._memory.screen.situation()
-        if answer.plan:
-            self._memory.last_resort.succeeded(answer, situation)
-            return answer
-        answer = self._memory.last_resort.failed(answer, situation, elapsed, self._config.fallback)
-        if answer.stage is Stage.SHED:
-            failure = f"no solver gave a verified answer in time for {self._memory.last_resort.failures} cycles"
-            supervisor.handle(Event.NO_ANSWER, explain.sentence([*explain.runaways(self._config, answer), failure]))
-        return answer
+            return self._stock.pop()
+        except IndexError:
+            return None
 
-    def _request(self, usable: Usable) -> Request:
-        estimator, settings, scale = self._memory.estimator, self._settings, self._design.mv_scale
-        loops, watches = self._memory.screen.loops.values(), self._memory.screen.cvs.values()
-        free = np.array([loop.status == "ok" for loop in loops])
-        if (
-            self._memory.supervisor.state is State.ADVISE and not free.any()
-        ):  # advice is for operators who run the loops
-            free = np.array([loop.status == "local" and not math.isnan(loop.value) for loop in loops])
-        for i, watch in usable.returning.items():
-            if watch.absent:
-                if watch.returning == watch.return_length:
-                    watch.entry = float(estimator.estimate[i])
-                settings = settings.eased(i, watch.entry, watch.left)
-        steps = [max(loop.resolution, mv.min_move) for loop, mv in zip(loops, self._config.mv.values(), strict=True)]
-        return Request(
-            settings,
-            estimator.state,
-            estimator.offset,
-            estimator.estimate,
-            estimator.inputs[: len(scale)] / scale,
-            [0.0 if math.isnan(loop.anchor) else loop.anchor - loop.value for loop in loops] / scale,
-            free,
-            np.array([[loop.cannot_fall for loop in loops], [loop.cannot_rise for loop in loops]]),
-            np.maximum(steps / scale, 1e-6),
-            np.array([watch.status in ("ok", "predicted") for watch in watches]),
-            optimise=not self._blind(),
-            reserves=(self._memory.reserve_left > 0) & (settings.reserve > 0),
-        )
+    def _empty_stock(self) -> None:
+        if setup := self._take_stock():
+            setup.solves.close()
 
-    def _blind(self) -> bool:
-        """Whether a CV that bounds the optimum is dropped: optimising without it would push the plant through it."""
-        watches = enumerate(self._memory.screen.cvs.values())
-        return any(watch.status == "dropped" and self._settings.constrains(i) for i, watch in watches)
+    def _caught_up(self, change: Change) -> Config:
+        """The change's configuration, with whatever has fallen due since it was prepared."""
+        now, base = self.config, change.base
+        if now.schedule is base.schedule and now.switching is base.switching:
+            return change.config
+        if change.changes is not None:
+            changes = dict(change.changes)
+            if "schedule" in changes:
+                changes["schedule"] = [e for e in change.config.schedule if e in now.schedule or e not in base.schedule]
+            config = apply_changes(now, changes)
+            if setup_key(config) == (change.setup or self._cycle.setup).key:
+                return config
+        raise ConfigError(Problem("the change", "was overtaken by a scheduled change or a model switch", "try again"))
 
-    def _writes(self, answer: Answer) -> dict[str, float]:
-        if self._memory.supervisor.state is not State.ON or answer.plan is None:
-            return {}
-        writes = {}
-        design, loops = self._design, self._memory.screen.loops.items()
-        moves = (answer.plan.moves[0] * design.mv_scale).tolist()
-        targets = (answer.target.mv * design.mv_scale).tolist() if answer.target else None
-        for j, (name, loop) in enumerate(loops):
-            if loop.status != "ok":
-                continue
-            remaining = math.inf
-            if targets and answer.stage is not Stage.LAST_PLAN:
-                loop.follow(targets[j])
-                remaining = abs(targets[j] - loop.value) if design.settles else math.inf
-            if (value := loop.write(moves[j], remaining, self._config.mv[name])) is not None:
-                writes[name] = value
-        return writes
+    def _apply_due(self, time: Moment | None, inline: bool) -> _Applied:
+        """Put the changes that are due into force together, or else switch the model if that is called for."""
+        config, switching = self.config, self.config.switching
+        due = [entry for ahead, entry in countdown(config, time, self._cycle.memory.samples) if not ahead]
+        applied = [(f"schedule {entry.id}", agenda.changes_of(config, entry)) for entry in due]
+        if not due and switching.variable:
+            model = wanted_model(switching, self._cycle.value_of(switching.variable))
+            applied = [("switching", {"switching.active": model})] if model != switching.active else []
+        if not applied:
+            return ()
+        rest = config.model_copy(update={"schedule": [entry for entry in config.schedule if entry not in due]})
+        try:
+            config, setup = rest, None
+            for _, changes in applied:
+                config = apply_changes(config, changes)
+            if setup_key(config) != self._cycle.setup.key and not (setup := self._setup_for(config, inline)):
+                self._awaited = config
+                return ()
+        except ConfigError as error:  # it was checked on entry, so this is rare; the old settings stay
+            self._cycle.config = rest
+            return tuple((f"{who} failed: {error}", {}) for who, _ in applied)
+        self._cycle.adopt(config, setup)
+        if any("mode" in changes for _, changes in applied):
+            self._cycle.ask(config.mode)
+        return tuple(applied)
 
-    def _report(self, readings: Mapping[str, Any], answer: Answer, writes: dict[str, float]) -> StepResult:
-        reporter, screen, settings, supervisor = (
-            self._reporter,
-            self._memory.screen,
-            self._settings,
-            self._memory.supervisor,
-        )
-        if supervisor.state is State.SHED:
-            answer = replace(answer, stage=Stage.SHED)
-        statuses = (
-            reporter.mv_statuses(screen, settings, answer, self._memory.reserve_left > 0),
-            reporter.cv_statuses(screen, settings, self._memory.estimator.estimate, answer),
-        )
-        tags = reporter.tags(self._config, settings, readings, screen, self._memory.estimator, answer, statuses)
-        tags["status.state"], tags["status.stage"] = supervisor.state.shown, answer.stage.value
-        tags["status.reason"] = explain.sentence(self._reasons(answer, tags)) or "Controlling, with no limit in the way"
-        tags["status.last_refusal"] = ""
-        tags["status.cycle"], tags["status.connected"] = self._memory.cycle, supervisor.connected
-        tags["status.alarm"] = ""
-        tags["status.cycle_seconds"], tags["status.overruns"] = 0.0, self._memory.samples + 1 - self._memory.cycle
-        return StepResult(writes, tags)
-
-    def _reasons(self, answer: Answer, tags: dict[str, Any]) -> Iterator[str]:
-        config, supervisor = self._config, self._memory.supervisor
-        if supervisor.state is State.SHED:
-            yield f"Control was shed because {supervisor.shed_reason}; an operator must switch it on again"
-            return
-        if supervisor.state is State.WAITING:
-            yield f"Not in control yet ({supervisor.obstacle()})"
-            return
-        if supervisor.state is not State.ON:
-            yield "Control is off" if supervisor.state is State.OFF else "Advising only, and writing nothing"
-        elif answer.stage is Stage.IDLE:
-            yield "No MV can be moved"
-        yield from explain.decisions(config, answer)
-        if answer.plan and self._settings.priced and self._blind():
-            yield "Not optimising while a CV with a limit or setpoint is dropped"
-        if supervisor.connected:
-            yield from explain.faults(config, self._memory.screen)
-        elif not answer.trouble:
-            yield supervisor.obstacle()
-        if answer.plan:
-            called = [name for name, left in zip(config.mv, self._memory.reserve_left.tolist(), strict=True) if left]
-            held_back = list(explain.constraints(config, tags, called))
-            yield from held_back
-            if answer.stage is Stage.CONSTRAINED and not held_back:
-                yield "the plan is shaped by a limit or deadband ahead"
+    def _setup_for(self, config: Config, inline: bool) -> Setup | None:
+        setup = self._take_stock()
+        if setup and setup.key == setup_key(config):
+            return setup
+        if setup:
+            self._stock.append(setup)
+        return build(config, self._executor) if inline else None

@@ -30,6 +30,14 @@ class Goal(NamedTuple):
 
 
 @dataclass(slots=True)
+class Preview:
+    settings: dict[int, Settings]
+    """Those that take effect so many samples ahead."""
+    dvs: Array
+    """The DVs' changes from now, for k + 1 on; shape (prediction horizon, DVs)."""
+
+
+@dataclass(slots=True)
 class Request:
     settings: Settings
     state: Array
@@ -51,6 +59,7 @@ class Request:
     """Whether costs and ideal values are pursued."""
     reserves: Mask
     """Reserve MVs that are still in from earlier cycles."""
+    preview: Preview | None = None
 
 
 @dataclass(slots=True)

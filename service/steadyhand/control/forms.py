@@ -36,7 +36,8 @@ class Form(Protocol):
     hessian: Matrix
     equality: Matrix | None
 
-    def offsets(self, drive: Drive) -> Offsets: ...
+    def offsets(self, drive: Drive, coming: Array | None) -> Offsets:
+        """`coming` is what the DVs' forecasts add to the state, for each sample."""
 
     def course(self, x: Array) -> Array:
         """As outputs·x, but for every sample."""
@@ -106,12 +107,15 @@ class Condensed:
         if failed:
             raise SolverError("the weights are too far apart for the precision of the arithmetic")
 
-    def offsets(self, drive: Drive) -> Offsets:
+    def offsets(self, drive: Drive, coming: Array | None) -> Offsets:
         offsets = Offsets(self._design.free_response(drive.state) + drive.offset)
+        if coming is not None:
+            offsets.cv += coming @ self._design.dynamics.h.T
         if self._terminal:
             pull, carried = self._terminal
-            rest = self._design.resting_state(drive.state, drive.mv_change, drive.content)
-            offsets.gradient = pull @ (carried @ drive.state - rest)
+            added = np.zeros(len(drive.state)) if coming is None else coming[-1]
+            rest = self._design.resting_state(drive.state + added, drive.mv_change, drive.content)
+            offsets.gradient = pull @ (carried @ drive.state + added[: len(rest)] - rest)
         return offsets
 
     def course(self, x: Array) -> Array:
@@ -144,9 +148,8 @@ class Staging:
         self.design, self.terminal = design, terminal
         dynamics, n = design.dynamics, design.dynamics.n_steered
         self.f, self.h = dynamics.f[:n, :n], dynamics.h[:, :n]
-        self.forced = Rollout(
-            dynamics.f[n:, n:], sparse.vstack([dynamics.f[:n, n:], dynamics.h[:, n:]]).tocsr(), design.grid.samples
-        )
+        self.forcing = sparse.vstack([dynamics.f[:n, n:], dynamics.h[:, n:]], format="csr")
+        self.forced = Rollout(dynamics.f[n:, n:], self.forcing, design.grid.samples)
         self.first = compact(dynamics.f[:n])
 
     def __call__(self, weights: Weights) -> "Stagewise":
@@ -186,11 +189,15 @@ class Stagewise:
         except RuntimeError as error:
             raise SolverError("the model's unstable mode outgrows the arithmetic over this horizon") from error
 
-    def offsets(self, drive: Drive) -> Offsets:
+    def offsets(self, drive: Drive, coming: Array | None) -> Offsets:
         shared, state = self._shared, drive.state
-        rest = shared.design.resting_state(state, drive.mv_change, drive.content)
+        rest = shared.design.resting_state(
+            state if coming is None else state + coming[-1], drive.mv_change, drive.content
+        )
         n = len(rest)
         forced = shared.forced(state[n:])
+        if coming is not None:
+            forced += coming[:, n:] @ shared.forcing.T
         right = np.vstack([shared.first @ state, forced[:-1, :n] + shared.f @ rest]) - rest
         change = (rest - state[:n])[self._present]
         return Offsets(forced[:, n:] + (shared.h @ rest + drive.offset), change, right=right.ravel())

@@ -3,7 +3,7 @@
 import io
 import json
 import zipfile
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from steadyhand.control.exchange import Answer, Plan, Stage
 from steadyhand.control.fallback import LastResort
 from steadyhand.control.loops import Loop
 from steadyhand.control.modes import State
+from steadyhand.control.preview import Forecast
 from steadyhand.control.screening import Screen, Watch
 from steadyhand.control.sensors import Sensor
 from steadyhand.control.supervisor import Supervisor
@@ -35,6 +36,7 @@ class Memory:
     cycle: int = 0
     samples: int = 0
     """Since the first cycle."""
+    forecasts: dict[str, Forecast] = field(default_factory=dict)
 
     def dump(self, design: Design, *, history: bool) -> bytes:
         """A NumPy archive with one JSON member; nothing in it is pickled."""
@@ -42,6 +44,7 @@ class Memory:
         notes = {
             "format": FORMAT,
             "counts": [self.cycle, self.samples],
+            "forecasts": {name: asdict(forecast) for name, forecast in self.forecasts.items()},
             "supervisor": asdict(self.supervisor),
             "last_resort": [last.situation, last.age, last.failures, last.holds, last.good and last.good.needed],
             **{kind: {n: asdict(v) for n, v in getattr(screen, kind).items()} for kind in ("loops", "cvs", "dvs")},
@@ -80,6 +83,7 @@ class Memory:
 
     def _fill(self, notes: dict[str, Any], arrays: dict[str, Any]) -> None:
         self.cycle, self.samples = notes["counts"]
+        self.forecasts = {name: Forecast(**forecast) for name, forecast in notes.get("forecasts", {}).items()}
         self.reserve_left = arrays["reserve_left"]
         self.supervisor = Supervisor(**notes["supervisor"] | {"state": State(notes["supervisor"]["state"])})
         self.screen.loops = {name: Loop(**loop) for name, loop in notes["loops"].items()}

@@ -10,6 +10,7 @@ import numpy as np
 from steadyhand.control.design import Design
 from steadyhand.control.exchange import Plan
 from steadyhand.control.forms import Form, Former
+from steadyhand.control.outlook import Outlook
 from steadyhand.control.settings import OUTWARD, UNLIMITED
 from steadyhand.control.task import Drive, Task, Weights
 from steadyhand.models.linear import Array
@@ -36,7 +37,7 @@ class _Start:
 
 
 class Mpc:
-    """CVs count from their targets throughout. `dead` holds, for each CV, the samples that no move reaches."""
+    """CVs count from their final targets throughout. `dead` holds, for each CV, the samples that no move reaches."""
 
     def __init__(self, design: Design, weights: Weights, formers: list[Former], dead: np.ndarray) -> None:
         self._grid = grid = design.grid
@@ -69,40 +70,64 @@ class Mpc:
         """`room` bounds the moving MVs' total change and `speed` each move; both have two rows."""
         drive, last, self._last = Drive.of(task), self._last, None
         start, cvs = None, None
-        if self._table is None:
-            start = self._start(self._form, drive)
+        if self._table is None or task.outlook:
+            start = self._start(self._form, drive, task)
             x = self._form.unconstrained(start.gradient, start.right)
         else:
             x = np.concatenate(drive) @ self._table
         moves = x[: self._count].reshape(self._shape)
-        constrained = not (_within(moves, speed) and _within(moves.cumsum(axis=0), room))
+        ahead = self._room_ahead(task, room, speed)
+        constrained = not (_within(moves, speed) and _within(moves.cumsum(axis=0), room if ahead is None else ahead))
         if not constrained or last is None:
             cvs = x[self._count :] if start is None else start.cv.ravel() + self._form.course(x)
             cvs = cvs.reshape(self._grid.samples, -1)
             constrained = constrained or self._breaks_a_limit(task, drive, cvs[self._grid.taken])
         if constrained or cvs is None:
-            guess = cvs if last is None else np.concatenate([last[1:], last[-1:]]) - task.target.cv
+            guess = cvs if last is None else np.concatenate([last[1:], last[-1:]]) - task.final.cv
             posing = partial(self._pose, task=task, room=room, speed=speed)
-            moves, cvs = self._constrained(posing, drive, start or self._start(self._form, drive), backend, guess)
+            moves, cvs = self._constrained(posing, task, start or self._start(self._form, drive, task), backend, guess)
         planned = np.zeros((self._grid.starts[-1] + 1, len(task.request.mv)))
         if planned.shape == moves.shape:
             planned = moves
         else:
             planned[self._grid.starts[:, None], self._weights.moving] = moves
-        self._last = cvs + task.target.cv
+        self._last = cvs + task.final.cv
         return Plan(planned, self._last, constrained)
 
     def shortfall(self, task: Task, room: Array, speed: Array) -> float:
-        problem = self._pose(self._form, self._start(self._form, Drive.of(task)), task, room, speed)
+        problem = self._pose(self._form, self._start(self._form, Drive.of(task), task), task, room, speed)
         return backends.least_violation(problem.with_kept(), self._count)
 
-    def _start(self, form: Form, drive: Drive) -> _Start:
-        offsets = form.offsets(drive)
-        error = offsets.cv[self._grid.taken] - drive.estimate * self._decay
+    def _start(self, form: Form, drive: Drive, task: Task | None = None) -> _Start:
+        outlook, moving = task.outlook if task else None, self._weights.moving
+        offsets = form.offsets(drive, outlook.states if outlook else None)
+        error = offsets.cv[self._grid.taken] - self._reference(drive, outlook)
         weighted = error * self._weights.cv * self._grid.spans
-        pull = self._held * (offsets.mv - drive.mv_change[self._weights.moving])
+        pull = self._held * (offsets.mv - drive.mv_change[moving])
+        if outlook:
+            early = (outlook.mv_targets - outlook.final.mv)[:, moving] * self._weights.target
+            pull -= np.add.reduceat(early, self._grid.starts)
         gradient = 2 * (weighted.ravel() @ form.outputs + form.pull(pull)) + offsets.gradient
         return _Start(offsets.cv, offsets.mv, gradient, offsets.right, error=error)
+
+    def _reference(self, drive: Drive, outlook: Outlook | None) -> Array:
+        reference = drive.estimate * self._decay
+        return reference + (outlook.cv_targets[self._grid.taken] - outlook.final.cv) if outlook else reference
+
+    def _room_ahead(self, task: Task, room: Array, speed: Array) -> Array | None:
+        """The bounds on each move's total where MV limits will change, widened where the MV cannot get there."""
+        outlook, request, moving = task.outlook, task.request, self._weights.moving
+        if outlook is None or (outlook.mv_limits == request.settings.mv.limits[:, None]).all():
+            return None
+        coming = (outlook.mv_limits - request.mv)[:, :, moving]
+        tightest = OUTWARD[:, None] * np.minimum.reduceat(OUTWARD[:, None] * coming, self._grid.starts, axis=1)
+        tightest = np.where(tightest[0] > tightest[1], coming[:, self._grid.starts], tightest)
+        wanted = np.where((room == coming[:, 0]).all(axis=0), tightest, room[:, None])
+        reach = np.zeros_like(room)
+        for move in range(wanted.shape[1]):
+            reach = np.clip(np.clip(wanted[:, move], *room) if move == 0 else wanted[:, move], *(reach + speed))
+            wanted[:, move] = OUTWARD * (np.maximum(OUTWARD * wanted[:, move], OUTWARD * reach) + SLACK / 2)
+        return wanted
 
     def _unconstrained(self, drive: Drive) -> Array:
         """The moves and then the CVs, as one vector."""
@@ -112,18 +137,22 @@ class Mpc:
 
     def _limits(self, task: Task) -> Array:
         """A limit that the target gives up counts from the target, so the regulator cannot undo the ranks."""
+        if outlook := task.outlook:
+            outward, taken = OUTWARD[:, None], self._grid.taken
+            widened = np.maximum(outward * outlook.cv_limits[:, taken], outward * outlook.cv_targets[taken])
+            return outward * np.where(task.request.used, widened, np.inf) - outlook.final.cv
         distance = np.maximum(OUTWARD * (task.request.settings.cv.limits - task.target.cv), 0.0)
-        return OUTWARD * np.where(task.request.used, distance, np.inf)
+        return (OUTWARD * np.where(task.request.used, distance, np.inf))[:, None]
 
     def _breaks_a_limit(self, task: Task, drive: Drive, cvs: Array) -> bool:
         if task.request.settings.banded and not _within(
-            cvs - drive.estimate * self._decay, _band(task), self._unreachable
+            cvs - self._reference(drive, task.outlook), _band(task), self._unreachable
         ):
             return True
         return not _within(cvs, self._limits(task), self._unreachable)
 
     def _constrained(
-        self, pose: Callable[[Form, _Start], SoftQp], drive: Drive, start: _Start, backend: Backend | None, guess: Any
+        self, pose: Callable[[Form, _Start], SoftQp], task: Task, start: _Start, backend: Backend | None, guess: Any
     ) -> tuple[Array, Array]:
         form = self._form
         problem = pose(form, start)
@@ -133,7 +162,7 @@ class Mpc:
                 return found[0].reshape(self._shape), start.cv + course.reshape(start.cv.shape)
             if self._second_form is not form:
                 form = self._second_form
-                start = self._start(form, drive)
+                start = self._start(form, Drive.of(task), task)
                 problem = pose(form, start)
         x = self._with_slacks(problem, backend or backends.interior_point)
         return x[: self._count].reshape(self._shape), start.cv + form.course(x).reshape(start.cv.shape)
@@ -158,6 +187,8 @@ class Mpc:
     def _pose(self, form: Form, start: _Start, task: Task, room: Array, speed: Array) -> SoftQp:
         settings, gradient = task.request.settings, start.gradient
         moves, values = _move_bounds(room, speed, self._shape[0])
+        if (ahead := self._room_ahead(task, room, speed)) is not None:
+            moves, values = np.broadcast_to(speed[:, None], ahead.shape), ahead
         free = np.repeat(UNLIMITED, len(gradient) - self._count, axis=1)
         low, high = np.hstack([moves.reshape(2, -1), free, (values - start.mv).reshape(2, -1)])
         hard = Qp(form.hessian, gradient, form.values, low, high, form.equality, start.right)
@@ -170,8 +201,9 @@ class Mpc:
             return (self._grid.spans * weights).ravel()
 
         if task.kept.any():
-            problem.kept = rows(np.where(task.kept, limits + OUTWARD * task.give, UNLIMITED), base)
-            limits = np.where(task.kept, UNLIMITED, limits)
+            kept, unlimited = task.kept[:, None], UNLIMITED[:, None]
+            problem.kept = rows(np.where(kept, limits + OUTWARD[:, None] * task.give, unlimited), base)
+            limits = np.where(kept, unlimited, limits)
         if np.isfinite(limits).any():
             prices = spread(settings.limit_weight), spread(settings.limit_linear_weight)
             problem.bands.append(Band(*rows(limits, base), *prices))

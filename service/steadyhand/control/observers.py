@@ -38,7 +38,7 @@ def design_observer(config: Config, model: SampledModel, steady: SteadyState) ->
     unstable = bool(lasting.any()) or steady.chained
     kind = config.estimator.kind
     if kind is None:
-        plain = not unstable and config.model.state_space is None and config.estimator.disturbance is None
+        plain = not unstable and config.active_model.state_space is None and config.estimator.disturbance is None
         kind = "bias" if plain else "kalman"
     if kind == "bias" and unstable:
         cause = '"bias" runs the model open loop, and this model is unstable'

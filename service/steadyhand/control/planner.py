@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from steadyhand.config.errors import ConfigError, Problem
 from steadyhand.config.schema import Config
 from steadyhand.control.design import Design
 from steadyhand.control.exchange import Answer, Goal, Plan, Request, Stage, Target
+from steadyhand.control.outlook import look_out
 from steadyhand.control.regulator import Regulator
 from steadyhand.control.runaway import Runaway
 from steadyhand.control.settings import Settings
@@ -27,7 +29,7 @@ class Planner:
     """Keeps factors and warm starts, but nothing that could change an answer: it can be replaced at any cycle."""
 
     def __init__(self, config: Config, design: Design | None = None) -> None:
-        design = design or Design(config)
+        self._design = design = design or Design(config)
         self._targeter, self._regulator, self._runaway = Targeter(design), Regulator(config, design), Runaway(design)
         names = [config.regulator.backup_solver]
         if names == ["auto"]:
@@ -70,10 +72,16 @@ class Planner:
         settings = request.settings
         target, needed = self._target(request, backend or backends.active_set)
         task = Task(request, target, needed | (request.reserves & request.free), np.zeros_like(target.cv_binds))
+        if request.preview:
+            solve = partial(self._targeter.solve, called=task.called, backend=backend or backends.active_set)
+            task.outlook = look_out(self._design, request, request.preview, target, solve)
         if not settings.strict:
             return _answer(task, self._regulator.plan(task, backend), needed, ())
         given_up = target.missed[:2] > 0
-        exact = np.isfinite(settings.cv.limits) & request.used & (settings.firm | settings.hard)
+        limited = np.isfinite(settings.cv.limits)
+        if task.outlook:
+            limited |= np.isfinite(task.outlook.cv_limits).any(axis=1)
+        exact = limited & request.used & (settings.firm | settings.hard)
         if (given_up & settings.hard).any():
             return Answer(Stage.SHED, target, lost=_goals(given_up & settings.hard))
         task.kept = exact & ~given_up
@@ -87,6 +95,8 @@ class Planner:
         if plan is None:
             hard = task.kept & settings.hard
             held = self._most(task, np.zeros_like(hard), hard)
+            if (hard & ~held).any() and task.outlook:  # it is too late for a coming limit, but that is not yet due
+                return self._chain(replace(request, preview=None), backend)
             if (hard & ~held).any():
                 return Answer(Stage.SHED, target, lost=_goals(hard & ~held))
             task.kept = self._most(task, hard, task.kept & ~hard)

@@ -27,6 +27,10 @@ class StepResult:
 
     writes: dict[str, float]
     tags: dict[str, Any]
+    applied: tuple[tuple[str, Mapping[str, Any]], ...] = ()
+    """Settings that changed by themselves in this cycle: what changed them, and their new values."""
+    postponed: bool = False
+    """Whether a change that is due waits for its set-up."""
 
     @property
     def state(self) -> str:

@@ -86,7 +86,9 @@ class Screen:
             inputs.append(loop.value)
         for name, sensor in self.dvs.items():
             dv, new = config.dv[name], math.isnan(sensor.good)
-            if dv.measured and sensor.check(number(readings.get(name)), dv, elapsed) and dv.enabled:
+            if not dv.measured and dv.enabled and dv.forecast is not None:
+                inputs.append(dv.forecast)
+            elif dv.measured and sensor.check(number(readings.get(name)), dv, elapsed) and dv.enabled:
                 if new or sensor.missing > STALE_DV_CYCLES:
                     rebased.append(len(inputs))
                 inputs.append(sensor.good)

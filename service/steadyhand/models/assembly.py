@@ -50,10 +50,10 @@ def sample_model(config: Config) -> SampledModel:
     """Raises ConfigError if the numbers cannot be sampled."""
     assembly = _Assembly(config)
     with np.errstate(all="ignore"):
-        for cv, pairs in config.model.transfer.items():
+        for cv, pairs in config.active_model.transfer.items():
             for source, pair in pairs.items():
                 assembly.add_pair(cv, source, pair)
-        return assembly.finish(config.model.state_space)
+        return assembly.finish(config.active_model.state_space)
 
 
 def _whole_and_fraction(samples: float) -> tuple[int, float]:
@@ -78,6 +78,7 @@ class _Assembly:
         self.input_scale = np.array([v.scale for v in inputs.values()])
         self.cv_scale = np.array([v.scale for v in config.cv.values()])
         self.a, self.b, self.c, self.d = _Entries(), _Entries(), _Entries(), _Entries()
+        self.multipliers = {(cv, v): m for cv, row in config.gain_multiplier.items() for v, m in row.items() if m != 1}
         self.order = 0
         self.settling = 0.0
         self.ramps: dict[int, list[Block]] = defaultdict(list)
@@ -85,7 +86,7 @@ class _Assembly:
 
     def add_pair(self, cv: str, source: str, pair: Pair) -> None:
         i, j = self.row[cv], self.column[source]
-        size = self.input_scale[j] / self.cv_scale[i]
+        size = self.multipliers.get((cv, source), 1.0) * self.input_scale[j] / self.cv_scale[i]
         whole, fraction = _whole_and_fraction(pair.delay / self.sample_time)
         if pair.steps is not None:
             self._add_steps(i, j, size * np.array(pair.steps), whole, fraction, pair.integrating)
@@ -176,8 +177,20 @@ class _Assembly:
         loop = np.block([[a - np.diag(np.diag(a)), np.abs(b).max(axis=1)[:, None]], [np.abs(c).max(axis=0), 0.0]])
         sizes = matrix_balance(loop, permute=False, separate=True)[1][0]
         units = sizes[:-1] / sizes[-1]
-        self.d.add(0, 0, d * self.input_scale / self.cv_scale[:, None])
-        self._add_block(Block(a * units / units[:, None], b / units[:, None], c * units))
+        block = Block(a * units / units[:, None], b / units[:, None], c * units)
+        extra = np.zeros_like(d)
+        for (cv, source), multiplier in self.multipliers.items():
+            extra[self.row[cv], self.column[source]] = (multiplier - 1) * (cv in form.outputs and source in form.inputs)
+        if extra.any() and moduli.max() > 1 - 1e-7:
+            cause = "cannot scale one pair of an integrating or unstable state-space model"
+            raise ConfigError(
+                Problem("gain_multiplier", cause, "change its matrices, or give it as transfer functions")
+            )
+        # The pairs share their states, so a changed gain takes a copy of them that this one input drives.
+        for j in np.flatnonzero(extra.any(axis=0)):
+            self._add_block(Block(block.a, block.b * (np.arange(b.shape[1]) == j), block.c * extra[:, [j]]))
+        self.d.add(0, 0, (1 + extra) * d * self.input_scale / self.cv_scale[:, None])
+        self._add_block(block)
         return units
 
     def finish(self, form: StateSpace | None) -> SampledModel:

@@ -52,6 +52,16 @@ class Dynamics:
             state = f @ state
         return steps
 
+    def disturbed(self, moves: Array) -> Array:
+        """z(1), z(2), … from zero, with these changes of the DVs at samples 1, 2, …"""
+        states = np.zeros((len(moves), self.size))
+        if moves.any():
+            f = compact(self.f)
+            states[:, self.newest[self.n_mv :]] = moves
+            for k in range(int(moves.any(axis=1).argmax()) + 1, len(moves)):
+                states[k] += f @ states[k - 1]
+        return states
+
     def state_after(self, ages: np.ndarray) -> Array:
         """The steered states, so many samples after a unit move of each MV; shape (states, ages, MVs)."""
         n = self.n_steered

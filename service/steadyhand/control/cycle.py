@@ -1,0 +1,238 @@
+"""One cycle under the settings in force: screen, estimate, plan, fall back, guard and report."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from steadyhand.config.schema import Config
+from steadyhand.control import explain, preview
+from steadyhand.control.calendar import countdown
+from steadyhand.control.estimator import Estimator
+from steadyhand.control.exchange import Answer, Goal, Preview, Request, Stage
+from steadyhand.control.executor import NoAnswerError
+from steadyhand.control.fallback import LastResort
+from steadyhand.control.memory import Memory
+from steadyhand.control.modes import ASKING, Event, State
+from steadyhand.control.readings import Moment
+from steadyhand.control.report import Reporter, StepResult
+from steadyhand.control.screening import Screen, Usable
+from steadyhand.control.settings import Settings
+from steadyhand.control.setups import Setup
+from steadyhand.control.supervisor import Supervisor
+
+
+class Cycle:
+    def __init__(self, config: Config, setup: Setup) -> None:
+        self.config, self.setup = config, setup
+        self._settings = Settings.of(config, setup.design.steady.integrating)
+        self._reporter = Reporter(config, setup.design)
+        self.memory = self.fresh_memory()
+
+    def run(self, readings: Mapping[str, Any], elapsed: int, time: Moment | None) -> StepResult:
+        memory, config, supervisor = self.memory, self.config, self.memory.supervisor
+        supervisor.listen(readings, elapsed)
+        readings = readings if supervisor.connected else {}
+        usable = memory.screen.check(
+            config, readings, elapsed, memory.samples * config.sample_time if time is None else time
+        )
+        memory.estimator.update(usable, elapsed)
+        preview.read_forecasts(memory.forecasts, config, readings, elapsed)
+        supervisor.judge(memory.screen.lost(config), config.plant.link_loss_cycles)
+        memory.reserve_left = np.maximum(memory.reserve_left - 1, 0)
+        acting = supervisor.state in (State.ON, State.ADVISE)
+        request = self._request(usable, self._preview(time)) if acting else None
+        answer = self._decide(request, elapsed)
+        self.note_shed()
+        return self._report(readings, answer, self._writes(answer), bool(request and request.preview))
+
+    def fresh_memory(self) -> Memory:
+        config, supervisor = self.config, Supervisor()
+        supervisor.handle(ASKING[config.mode])
+        reserves = np.zeros(len(config.mv), dtype=int)
+        return Memory(Screen(config), Estimator(config, self.setup.design), supervisor, LastResort(), reserves)
+
+    def ask(self, mode: str) -> None:
+        """Only this changes the mode, apart from a shed."""
+        memory, before = self.memory, self.memory.supervisor.state
+        self.config = self.config.model_copy(update={"mode": mode})
+        memory.supervisor.handle(ASKING[mode])
+        if memory.supervisor.state is not before:
+            memory.last_resort = LastResort()
+            for loop in memory.screen.loops.values():
+                loop.forgive()
+
+    def adopt(self, config: Config, setup: Setup | None) -> None:
+        """Go on under other settings, and under another set-up if one is given."""
+        self.config = config.model_copy(update={"mode": self.config.mode})
+        self.memory.last_resort.void()
+        if setup:
+            self.setup.solves.close()
+            self.setup, self._reporter = setup, Reporter(config, setup.design)
+            old, self.memory.estimator = self.memory.estimator, Estimator(config, setup.design)
+            with np.errstate(all="ignore"):
+                self.memory.estimator.take_over(old)
+        self._settings = Settings.of(config, self.setup.design.steady.integrating)
+
+    def note_shed(self) -> None:
+        if self.memory.supervisor.state is State.SHED and self.config.mode != "off":
+            self.config = self.config.model_copy(update={"mode": "off"})
+
+    def value_of(self, variable: str) -> float:
+        """As of the last cycle: an input as the model has it, or a CV's estimate. NaN while it is not trusted."""
+        config, screen, estimator = self.config, self.memory.screen, self.memory.estimator
+        if not self.memory.cycle or not self.memory.supervisor.connected:
+            return math.nan
+        if variable in config.cv:
+            i, trusted = list(config.cv).index(variable), screen.cvs[variable].status in ("ok", "predicted")
+            return float(estimator.estimate[i] * self.setup.design.cv_scale[i]) if trusted else math.nan
+        return screen.loops[variable].value if variable in config.mv else screen.dvs[variable].good
+
+    def _preview(self, time: Moment | None) -> Preview | None:
+        config, memory = self.config, self.memory
+        if config.regulator.kind == "lqr" or not (config.schedule or memory.forecasts):
+            return None
+        pending, dvs = countdown(config, time, memory.samples), memory.estimator.inputs[len(config.mv) :]
+        return preview.gather(config, self._settings, pending, memory.forecasts, dvs, self.setup.design.grid.samples)
+
+    def _decide(self, request: Request | None, elapsed: int) -> Answer:
+        """Run the chain, and shed if it ends there."""
+        supervisor, state = self.memory.supervisor, self.memory.supervisor.state
+        if request is None or not supervisor.connected or not request.free.any():
+            self.memory.last_resort.void()
+            if request and not supervisor.connected:
+                return Answer(Stage.HOLD, trouble="The link to the plant gives no fresh data")
+            if request and (broken := self._settings.broken_hard_limits(request.estimate, request.used)):
+                cause = (
+                    f"no MV can be moved to keep the hard {explain.name_goals(self.config, map(Goal._make, broken))}"
+                )
+                supervisor.handle(Event.HARD_LIMIT, cause)
+            return Answer(Stage.IDLE)
+        try:
+            answer = self.setup.solves.plan(request)
+        except NoAnswerError:
+            answer = Answer(Stage.HOLD, trouble="The solver did not answer in time")
+        except Exception as error:  # the chain exists for what nobody foresaw
+            answer = Answer(Stage.HOLD, trouble=f"The solver failed ({type(error).__name__})")
+        if answer.needed:
+            self.memory.reserve_left[list(answer.needed)] = self.config.fallback.reserve_cycles + 1
+        if answer.lost:
+            cause = f"the hard {explain.name_goals(self.config, answer.lost)} cannot be kept"
+            supervisor.handle(Event.HARD_LIMIT, cause)
+            return answer if state is State.ON else Answer(Stage.HOLD, trouble=f"Control would be shed: {cause}")
+        if state is State.ADVISE:
+            return answer
+        situation = self.memory.screen.situation()
+        if answer.plan:
+            self.memory.last_resort.succeeded(answer, situation)
+            return answer
+        answer = self.memory.last_resort.failed(answer, situation, elapsed, self.config.fallback)
+        if answer.stage is Stage.SHED:
+            failure = f"no solver gave a verified answer in time for {self.memory.last_resort.failures} cycles"
+            supervisor.handle(Event.NO_ANSWER, explain.sentence([*explain.runaways(self.config, answer), failure]))
+        return answer
+
+    def _request(self, usable: Usable, coming: Preview | None) -> Request:
+        estimator, settings, scale = self.memory.estimator, self._settings, self.setup.design.mv_scale
+        loops, watches = self.memory.screen.loops.values(), self.memory.screen.cvs.values()
+        free = np.array([loop.status == "ok" for loop in loops])
+        # Advice is for operators who run the loops themselves.
+        if self.memory.supervisor.state is State.ADVISE and not free.any():
+            free = np.array([loop.status == "local" and not math.isnan(loop.value) for loop in loops])
+        for i, watch in usable.returning.items():
+            if watch.absent:
+                if watch.returning == watch.return_length:
+                    watch.entry = float(estimator.estimate[i])
+                settings = settings.eased(i, watch.entry, watch.left)
+        steps = [max(loop.resolution, mv.min_move) for loop, mv in zip(loops, self.config.mv.values(), strict=True)]
+        return Request(
+            settings,
+            estimator.state,
+            estimator.offset,
+            estimator.estimate,
+            estimator.inputs[: len(scale)] / scale,
+            [0.0 if math.isnan(loop.anchor) else loop.anchor - loop.value for loop in loops] / scale,
+            free,
+            np.array([[loop.cannot_fall for loop in loops], [loop.cannot_rise for loop in loops]]),
+            np.maximum(steps / scale, 1e-6),
+            np.array([watch.status in ("ok", "predicted") for watch in watches]),
+            optimise=not self._blind(),
+            reserves=(self.memory.reserve_left > 0) & (settings.reserve > 0),
+            preview=coming,
+        )
+
+    def _blind(self) -> bool:
+        """Whether a CV that bounds the optimum is dropped: optimising without it would push the plant through it."""
+        watches = enumerate(self.memory.screen.cvs.values())
+        return any(watch.status == "dropped" and self._settings.constrains(i) for i, watch in watches)
+
+    def _writes(self, answer: Answer) -> dict[str, float]:
+        if self.memory.supervisor.state is not State.ON or answer.plan is None:
+            return {}
+        writes = {}
+        design, loops = self.setup.design, self.memory.screen.loops.items()
+        moves = (answer.plan.moves[0] * design.mv_scale).tolist()
+        targets = (answer.target.mv * design.mv_scale).tolist() if answer.target else None
+        for j, (name, loop) in enumerate(loops):
+            if loop.status != "ok":
+                continue
+            remaining = math.inf
+            if targets and answer.stage is not Stage.LAST_PLAN:
+                loop.follow(targets[j])
+                remaining = abs(targets[j] - loop.value) if design.settles else math.inf
+            if (value := loop.write(moves[j], remaining, self.config.mv[name])) is not None:
+                writes[name] = value
+        return writes
+
+    def _report(
+        self, readings: Mapping[str, Any], answer: Answer, writes: dict[str, float], previewing: bool
+    ) -> StepResult:
+        reporter, settings = self._reporter, self._settings
+        screen, supervisor = self.memory.screen, self.memory.supervisor
+        if supervisor.state is State.SHED:
+            answer = replace(answer, stage=Stage.SHED)
+        statuses = (
+            reporter.mv_statuses(screen, settings, answer, self.memory.reserve_left > 0),
+            reporter.cv_statuses(screen, settings, self.memory.estimator.estimate, answer),
+        )
+        tags = reporter.tags(self.config, settings, readings, screen, self.memory.estimator, answer, statuses)
+        tags["status.state"], tags["status.stage"] = supervisor.state.shown, answer.stage.value
+        tags["status.reason"] = (
+            explain.sentence(self._reasons(answer, tags, previewing)) or "Controlling, with no limit in the way"
+        )
+        tags["status.last_refusal"] = ""
+        tags["status.model"], tags["status.pending"] = self.config.switching.active or "", len(self.config.schedule)
+        tags["status.cycle"], tags["status.connected"] = self.memory.cycle, supervisor.connected
+        tags["status.alarm"] = ""
+        tags["status.cycle_seconds"], tags["status.overruns"] = 0.0, self.memory.samples + 1 - self.memory.cycle
+        return StepResult(writes, tags)
+
+    def _reasons(self, answer: Answer, tags: dict[str, Any], previewing: bool) -> Iterator[str]:
+        config, supervisor = self.config, self.memory.supervisor
+        if supervisor.state is State.SHED:
+            yield f"Control was shed because {supervisor.shed_reason}; an operator must switch it on again"
+            return
+        if supervisor.state is State.WAITING:
+            yield f"Not in control yet ({supervisor.obstacle()})"
+            return
+        if supervisor.state is not State.ON:
+            yield "Control is off" if supervisor.state is State.OFF else "Advising only, and writing nothing"
+        elif answer.stage is Stage.IDLE:
+            yield "No MV can be moved"
+        yield from explain.decisions(config, answer)
+        if answer.plan and previewing:
+            yield "Preparing for a scheduled change or forecast within the horizon"
+        if answer.plan and self._settings.priced and self._blind():
+            yield "Not optimising while a CV with a limit or setpoint is dropped"
+        if supervisor.connected:
+            yield from explain.faults(config, self.memory.screen)
+        elif not answer.trouble:
+            yield supervisor.obstacle()
+        if answer.plan:
+            called = [name for name, left in zip(config.mv, self.memory.reserve_left.tolist(), strict=True) if left]
+            held_back = list(explain.constraints(config, tags, called))
+            yield from held_back
+            if answer.stage is Stage.CONSTRAINED and not held_back:
+                yield "the plan is shaped by a limit or deadband ahead"
