@@ -1,6 +1,6 @@
 """Configurations that are ready to be put into force, and the costly set-up behind them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -37,6 +37,10 @@ class Change:
     setup: Setup | None
     base: Config
     """What `changes` were applied to."""
+
+    @property
+    def names(self) -> Collection[str]:
+        return self.changes.keys() if self.changes else ()
 
     def discard(self) -> None:
         if self.setup:
