@@ -9,8 +9,7 @@ from steadyhand.config.changes import apply_changes
 from steadyhand.config.errors import ConfigError, Problem, shown
 from steadyhand.config.names import lookup
 from steadyhand.config.schema import Config
-
-MOST_PENDING = 500
+from steadyhand.config.switching_rules import hand_switch_problems
 
 
 def in_order(config: Config) -> list[Scheduled]:
@@ -30,7 +29,7 @@ def changes_of(config: Config, entry: Scheduled) -> dict[str, Any]:
 
 def label(entry: Scheduled) -> str:
     settings = ", ".join(f"{name[:80]} = {shown(value)}" for name, value in list(entry.set.items())[:3])
-    return f"change {entry.id} ({settings} at {entry.at if isinstance(entry.at, str) else shown(entry.at)})"
+    return f"change {entry.id} ({settings} at {entry.at[:60] if isinstance(entry.at, str) else shown(entry.at)})"
 
 
 def futures(
@@ -45,7 +44,10 @@ def futures(
     found: list[tuple[Scheduled, Config]] = []
     for entry in in_order(config):
         try:
-            after = apply_changes(found[-1][1] if found else config, changes_of(config, entry))
+            before, changes = found[-1][1] if found else config, changes_of(config, entry)
+            if by_hand := list(hand_switch_problems(before, changes)):
+                raise ConfigError(by_hand)
+            after = apply_changes(before, changes)
             if check:
                 check(after, entry)
             found.append((entry, after))
@@ -65,9 +67,6 @@ def futures(
 
 def _entry_problems(config: Config) -> Iterator[Problem]:
     entries = config.schedule
-    if len(entries) > MOST_PENDING:
-        yield Problem("schedule", f"has over {MOST_PENDING} changes", "join those of one time, or enter them later")
-        return
     if len({type(entry.at) is str for entry in entries}) > 1:
         yield Problem("schedule", "mixes dates with times since the first cycle", "use one kind")
     seen = set()
@@ -84,7 +83,12 @@ def _entry_problems(config: Config) -> Iterator[Problem]:
 
 def adding(config: Config, changes: Mapping[str, Any], at: object) -> dict[str, Any]:
     """The change of `schedule` that enters these changes for that time."""
-    return {"schedule": [*config.schedule, {"at": at, "set": dict(changes)}]}
+    named: dict[str, Any] = {}
+    for name, value in changes.items():
+        # Under a dotted name a model's table replaces the old one, as it would in a change made now.
+        opens = name in ("model", "models", "estimator") and isinstance(value, Mapping) and value
+        named |= {f"{name}.{key}": item for key, item in value.items()} if opens else {name: value}
+    return {"schedule": [*config.schedule, {"at": at, "set": named}]}
 
 
 def cancelling(config: Config, id: str) -> dict[str, Any]:

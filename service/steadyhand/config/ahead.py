@@ -2,12 +2,14 @@
 
 import json
 import zlib
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime, time
 from typing import Any, Literal
 
 from pydantic import model_validator
 
+from steadyhand.config.errors import ConfigError, Problem
 from steadyhand.config.fields import Section, setting
+from steadyhand.config.model_forms import within_model
 
 
 class Scheduled(Section):
@@ -26,13 +28,13 @@ class Scheduled(Section):
         if not isinstance(data, dict):
             return data
         data = dict(data)
-        if isinstance(data.get("at"), datetime):
+        if isinstance(data.get("at"), date | time):
             data["at"] = data["at"].isoformat()
         if isinstance(data.get("at"), str) and (moment := zoned(data["at"])):
             data["at"] = moment.isoformat()
         if isinstance(data.get("set"), dict):
             data["set"] = dotted(data["set"])
-        if not data.get("id"):
+        if data.get("id", "") == "":
             content = json.dumps([data.get("at"), data.get("set")], default=str)
             data["id"] = f"{zlib.crc32(content.encode()):08x}"
         return data
@@ -54,21 +56,19 @@ def zoned(text: str) -> datetime | None:
 
 
 def dotted(table: dict[Any, Any], prefix: str = "") -> dict[str, Any]:
-    """Opens the tables that TOML makes of `cv.top.low = 1`. A model's tables stay whole, as they replace the old."""
+    """Opens the tables that TOML makes of `cv.top.low = 1`.
+
+    Only after a name in quotes is a model's table sure to be meant as a whole, to replace the old one.
+    """
     found: dict[str, Any] = {}
     for key, value in table.items():
         name = f"{prefix}{key}"
-        if isinstance(value, dict) and value and not _replaces(name, value):
-            found |= dotted(value, f"{name}.")
-        else:
-            found[name] = value
+        whole = "." in str(key) and (within_model(name.split(".")) is not None or name == "estimator.disturbance")
+        inner = dotted(value, f"{name}.") if isinstance(value, dict) and value and not whole else {name: value}
+        if twice := found.keys() & inner.keys():
+            raise ConfigError(Problem(min(twice)[:300], "is given twice", "keep one of the two"))
+        found |= inner
     return found
-
-
-def _replaces(name: str, table: dict[Any, Any]) -> bool:
-    if name.startswith(("model.", "models.")):
-        return len(table) > 1 and bool({"gain", "den", "steps", "inputs"} & table.keys())
-    return name == "estimator.disturbance"
 
 
 class Switching(Section):

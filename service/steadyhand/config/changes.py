@@ -5,13 +5,16 @@ import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+from steadyhand.config.entries import read_entries
 from steadyhand.config.errors import ConfigError, Problem, shown, suggestion
 from steadyhand.config.fields import Access, Section
-from steadyhand.config.model_rules import model_problems
+from steadyhand.config.model_forms import model_tables, within_model
+from steadyhand.config.model_rules import empty_model_problems, model_problems
 from steadyhand.config.names import WHOLE_TABLE, Name, lookup
 from steadyhand.config.rules import tuning_problems, variable_problems
 from steadyhand.config.schema import Config
 from steadyhand.config.step_files import pairs_with_files
+from steadyhand.config.switching_rules import hand_switch_problems, multiplier_problems, switching_problems
 from steadyhand.config.validation import Findings, Keys, plain
 
 
@@ -22,7 +25,7 @@ class _Branch(dict[str, Any]):
 def apply_changes(config: Config, changes: Mapping[str, object]) -> Config:
     """`config` with all of `changes`, or a ConfigError with every fault. Untouched tables keep their identity.
 
-    None unsets an optional value or removes a model pair. A table given under `model.` or for
+    None unsets an optional value or removes a model pair. A table given under `model.` or `models.NAME.`, or for
     `estimator.disturbance` replaces the old one; any other table changes just the keys that it holds.
     """
     findings = Findings()
@@ -37,10 +40,11 @@ def apply_changes(config: Config, changes: Mapping[str, object]) -> Config:
         else:
             findings.refuse(name, Problem(name, "lies in a table that this batch replaces", "keep one of the two"))
     # A running controller reads no files, least of all those that a client names.
-    for name, pair in pairs_with_files(tree.get("model")):
-        del pair["steps"]
-        remedy = "give the list of numbers, or name the file in the controller file"
-        findings.refuse(name, Problem(name, "cannot be read from a file while the controller runs", remedy))
+    for at, model in model_tables(tree).items():
+        for name, pair in pairs_with_files(at, model):
+            del pair["steps"]
+            remedy = "give the list of numbers, or name the file in the controller file"
+            findings.refuse(name, Problem(name, "cannot be read from a file while the controller runs", remedy))
     new: Config = _changed(config, tree, (), findings)
     findings.add_cross_checks(_cross_checks(config, new, tree))
     if findings.problems:
@@ -55,9 +59,23 @@ def needs_rebuild(config: Config, names: Iterable[str]) -> bool:
 
 
 def entry_problems(config: Config, changes: Mapping[str, object]) -> list[Problem]:
-    """The values in `changes` outside the entry limits that the batch leaves. Other faults are `apply_changes`'s."""
-    problems = []
+    """What may not be entered from outside, now or for later. Other faults are `apply_changes`'s.
+
+    That is a value outside the entry limits that the batch leaves, or a model chosen against `switching.variable`.
+    """
     accepted = dict(_accepted(config, changes, Findings()))
+    problems = [*_outside_entry_limits(config, accepted), *hand_switch_problems(config, accepted)]
+    widened = {name: value for name, value in accepted.items() if ".entry_" in name}
+    for entry in accepted.get("schedule", ()):
+        if entry not in config.schedule:
+            later = {name: None if value == "none" else value for name, value in entry.set.items()}
+            outside = _outside_entry_limits(config, widened | dict(_accepted(config, later, Findings())))
+            problems += (Problem(f"schedule: {p.place}", p.cause, p.remedy) for p in outside)
+    return problems
+
+
+def _outside_entry_limits(config: Config, accepted: dict[str, Any]) -> list[Problem]:
+    problems = []
     for name, value in accepted.items():
         row, keys = lookup(config, name), name.split(".")
         if row.access is not Access.OPERATOR or row.type is not float or len(keys) != 3:
@@ -91,7 +109,9 @@ def _accepted(config: Config, changes: Mapping[str, object], findings: Findings)
         elif row.access is Access.FILE:
             problem = Problem(name, "cannot change while the controller runs", "edit the file and restart")
             findings.problems.append(problem)
-        elif row.help != WHOLE_TABLE or name.startswith("model."):
+        elif name == "schedule":
+            yield name, read_entries(value, findings)
+        elif row.help != WHOLE_TABLE or within_model(name.split(".")):
             yield name, _whole_numbers(value) if row.type in (int, list) else value
         elif isinstance(value, dict):
             yield from _accepted(config, {f"{name}.{key}": item for key, item in value.items()}, findings)
@@ -123,8 +143,15 @@ def _cross_checks(old: Config, new: Config, tree: _Branch) -> Iterator[Problem]:
     for kind in ("mv", "cv", "dv"):
         for name in tree.get(kind, ()):
             yield from variable_problems(f"{kind}.{name}", getattr(new, kind)[name])
-    if new.model is not old.model:
-        yield from model_problems(new)
+    before = old.all_models
+    changed = {at: model for at, model in new.all_models.items() if model is not before[at]}
+    if changed or "switching" in tree:
+        yield from empty_model_problems(new)
+        yield from switching_problems(new)
+    for at, model in changed.items():
+        yield from model_problems(new, at, model)
+    if changed or "gain_multiplier" in tree:
+        yield from multiplier_problems(new)
     yield from tuning_problems(new)
 
 

@@ -1,6 +1,10 @@
 """The stated limits of size. Input past them is refused before any work is done on it."""
 
 MAX_VARIABLES = {"mv": 500, "cv": 1_000, "dv": 500}
+MAX_MODELS = 50
+MAX_PENDING = 500
+MIN_MULTIPLIER = 0.01
+MAX_MULTIPLIER = 100.0
 MAX_STATES = 2_000
 MAX_PAIR_ORDER = 20
 MAX_DELAY_SAMPLES = 5_000

@@ -5,8 +5,10 @@ from typing import Any, TypeVar
 
 from steadyhand.config import shapes
 from steadyhand.config.agenda import futures
+from steadyhand.config.entries import read_entries
 from steadyhand.config.errors import ConfigError, Problem
 from steadyhand.config.fields import Section
+from steadyhand.config.model_forms import model_tables
 from steadyhand.config.rules import all_problems
 from steadyhand.config.schema import Config
 from steadyhand.config.step_files import include_steps
@@ -40,11 +42,17 @@ def parse_config(
 
     findings = Findings()
     _resolve_paths(Config, data, "", folder or Path(), findings)
-    model_folder = _include_model(data, folder is not None, findings)
     time_unit = data.get("time_unit", Config.model_fields["time_unit"].default)
-    include_steps(data, model_folder or folder or Path(), time_unit, findings)
+    for at, model in model_tables(data).items():
+        model_folder = _include_model(f"{at}.file", model, folder is not None, findings)
+        include_steps(data, at, model_folder or folder or Path(), time_unit, findings)
+    if "schedule" in data:
+        data["schedule"] = read_entries(data["schedule"], findings)
     config = findings.validate(Config, data)
     config = config.model_copy(update={"mv": _with_entry_limits(config.mv), "cv": _with_entry_limits(config.cv)})
+    if config.model.empty and config.switching.active is None and config.switching.models:
+        switching = config.switching.model_copy(update={"active": config.switching.models[0]})
+        config = config.model_copy(update={"switching": switching})
     findings.add_cross_checks(all_problems(config, need_model=need_model))
     if not findings.problems:
         try:
@@ -75,30 +83,31 @@ def _resolve_paths(section: type[Section], table: Any, prefix: str, folder: Path
                     _resolve_paths(inner, keys, f"{name}.{entry}.", folder, findings)
 
 
-def _include_model(data: dict[str, Any], from_file: bool, findings: Findings) -> Path | None:
-    """Put the tables of `model.file` into `data`, and give its folder if it was read."""
-    model = data.get("model")
-    if not isinstance(model, dict) or not isinstance(path := model.get("file"), str):
+def _include_model(at: str, model: dict[str, Any], from_file: bool, findings: Findings) -> Path | None:
+    """Put the tables of the file that the key `at` names into `model`, and give its folder if it was read."""
+    if not isinstance(path := model.get("file"), str):
         return None
     if model.get("transfer") or model.get("state_space"):
         # A dumped Config has both: the tables, and the name of the file that they came from.
         if from_file:
-            problem = Problem("model.file", "is given beside [model] tables", "keep the model in one of the two files")
-            findings.refuse("model.file", problem)
+            problem = Problem(
+                at, f"is given beside [{at.removesuffix('.file')}] tables", "keep the model in one of the two files"
+            )
+            findings.refuse(at, problem)
         return None
     try:
         tables = read_toml(path)
     except ConfigError as error:
-        problems = (Problem("model.file", f"({path}): {p.place} {p.cause}", p.remedy) for p in error.problems)
-        findings.refuse("model.file", *problems)
+        problems = (Problem(at, f"({path}): {p.place} {p.cause}", p.remedy) for p in error.problems)
+        findings.refuse(at, *problems)
         return None
     if isinstance(tables.get("model"), dict):
         beside, tables = [key for key in tables if key != "model"], tables["model"]
         if beside:
             cause = f"({path}) holds {', '.join(beside[:10])} beside [model]"
-            findings.problems.append(Problem("model.file", cause, "keep only [model.…] tables there"))
+            findings.problems.append(Problem(at, cause, "keep only [model.…] tables there"))
     if tables.pop("file", None) is not None:
-        findings.refuse("model.file", Problem("model.file", f"({path}) names a further file", "name that one directly"))
+        findings.refuse(at, Problem(at, f"({path}) names a further file", "name that one directly"))
     model.update(tables)
     return Path(path).parent
 

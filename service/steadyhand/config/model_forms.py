@@ -1,4 +1,6 @@
-"""The keys of `[model]`."""
+"""The keys of `[model]` and `[models.NAME]`."""
+
+from typing import Any
 
 from steadyhand.config.fields import Access, Section, setting
 
@@ -38,3 +40,26 @@ class Model(Section):
     file: str | None = setting(None, "A file that holds the `[model]` tables.", access=Access.FILE)
     transfer: dict[str, dict[str, Pair]] = {}  # noqa: RUF012 - pydantic copies defaults
     state_space: StateSpace | None = None
+
+    @property
+    def empty(self) -> bool:
+        return self.state_space is None and not any(self.transfer.values())
+
+    def inputs_of(self, cv: str) -> list[str]:
+        """The MVs and DVs that it pairs with a CV."""
+        space = self.state_space
+        return [*self.transfer.get(cv, ()), *(space.inputs if space and cv in space.outputs else ())]
+
+
+def within_model(keys: list[str]) -> list[str] | None:
+    """What follows `model` or `models.NAME` in a dotted name; None for any other name."""
+    if keys[:1] == ["model"]:
+        return keys[1:]
+    return keys[2:] if keys[:1] == ["models"] and len(keys) > 1 else None
+
+
+def model_tables(data: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """`[model]` and each `[models.NAME]` by dotted name, among tables that are not yet checked."""
+    named = data["models"] if isinstance(data.get("models"), dict) else {}
+    found = {"model": data.get("model")} | {f"models.{name}": table for name, table in named.items()}
+    return {at: table for at, table in found.items() if isinstance(table, dict)}

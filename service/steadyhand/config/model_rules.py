@@ -5,42 +5,52 @@ from itertools import dropwhile
 
 from steadyhand.config import limits
 from steadyhand.config.errors import Problem, shown, suggestion
-from steadyhand.config.model_forms import Matrix, Pair, StateSpace
+from steadyhand.config.model_forms import Matrix, Model, Pair, StateSpace
 from steadyhand.config.schema import Config, OwnDisturbance
 from steadyhand.config.settling import settling_problems
 
-_SPACE = "model.state_space"
 _OWN = "estimator.disturbance"
 
 
-def model_problems(config: Config, *, need_model: bool = True) -> Iterator[Problem]:
-    """The checks of `[model]`."""
-    model = config.model
+def model_problems(config: Config, table: str, model: Model) -> Iterator[Problem]:
+    """The checks of the model whose dotted name is `table`."""
     # Without any MV, every name would be unknown, and that is one fault.
     inputs = {**config.mv, **config.dv} if config.mv else {}
-    if need_model and model.state_space is None and not any(model.transfer.values()):
-        cause = "is empty: it has no model.transfer pair, model.state_space or model.file"
-        yield Problem("model", cause, "add a table [model.transfer.CV] with a line MV = { gain = 1.0, lags = [10.0] }")
     for output, row in model.transfer.items():
         if config.cv and output not in config.cv:
-            remedy = "name the CV first: [model.transfer.CV]" if output in inputs else suggestion(output, config.cv)
-            yield Problem(f"model.transfer.{output}", "names no CV", remedy)
+            remedy = f"name the CV first: [{table}.transfer.CV]" if output in inputs else suggestion(output, config.cv)
+            yield Problem(f"{table}.transfer.{output}", "names no CV", remedy)
         for name, pair in row.items():
-            at = f"model.transfer.{output}.{name}"
+            at = f"{table}.transfer.{output}.{name}"
             if inputs and name not in inputs:
                 yield Problem(at, "names no MV or DV", suggestion(name, inputs))
             yield from _pair_problems(at, pair, config.sample_time)
     if model.state_space is not None:
-        yield from _listed_problems(f"{_SPACE}.inputs", model.state_space.inputs, inputs, "MV or DV")
-        yield from _listed_problems(f"{_SPACE}.outputs", model.state_space.outputs, config.cv, "CV")
-        yield from _state_space_problems(model.state_space)
+        at = f"{table}.state_space"
+        yield from listed_problems(f"{at}.inputs", model.state_space.inputs, inputs, "MV or DV")
+        yield from listed_problems(f"{at}.outputs", model.state_space.outputs, config.cv, "CV")
+        yield from _state_space_problems(at, model.state_space)
+
+
+def empty_model_problems(config: Config) -> Iterator[Problem]:
+    """`[model]` may be empty only while a named one is in use."""
+    for at, model in config.all_models.items():
+        if not model.empty or (at == "model" and config.switching.active is not None):
+            continue
+        cause = f"is empty: it has no {at}.transfer pair, {at}.state_space or {at}.file"
+        remedy = f"add a table [{at}.transfer.CV] with a line MV = {{ gain = 1.0, lags = [10.0] }}"
+        if at == "model" and config.models:
+            cause = "is empty, and switching.active names no other"
+            remedy = f"set switching.active to the one to use, such as {shown(next(iter(config.models)))}"
+        yield Problem(at, cause, remedy)
 
 
 def disturbance_problems(config: Config) -> Iterator[Problem]:
     """The checks of `[estimator.disturbance]`, where it holds matrices."""
-    own, space = config.estimator.disturbance, config.model.state_space
-    if not isinstance(own, OwnDisturbance):
+    own, table = config.estimator.disturbance, config.switching.active
+    if not isinstance(own, OwnDisturbance) or (table is not None and table not in config.models):
         return
+    space, at = config.active_model.state_space, f"{'model' if table is None else f'models.{table}'}.state_space"
     key, first = ("bd", own.bd) if own.bd is not None else ("cd", own.cd)
     if not first or not first[0]:
         yield Problem(_OWN, f"has no column in {_OWN}.bd or {_OWN}.cd", "give one column a disturbance")
@@ -50,9 +60,9 @@ def disturbance_problems(config: Config) -> Iterator[Problem]:
         yield Problem(f"{_OWN}.{key}", f"has more than {limits.MAX_STATES:,} columns", "use fewer disturbances")
     if own.bd is not None:
         if space is None:
-            yield Problem(f"{_OWN}.bd", f"needs the states of {_SPACE}", 'use cd alone, or disturbance = "input"')
+            yield Problem(f"{_OWN}.bd", f"needs the states of {at}", 'use cd alone, or disturbance = "input"')
         else:
-            yield from _shape_problems(f"{_OWN}.bd", own.bd, (len(space.a), f"state of {_SPACE}.a"), columns)
+            yield from _shape_problems(f"{_OWN}.bd", own.bd, (len(space.a), f"state of {at}.a"), columns)
     if own.cd is not None:
         yield from _shape_problems(f"{_OWN}.cd", own.cd, (len(config.cv), "CV"), columns)
     if own.drift is not None and own.integration_factor is not None:
@@ -127,7 +137,7 @@ def _order_problems(at: str, order: int) -> Iterator[Problem]:
         yield Problem(at, cause, "merge the fastest lags into the dead time")
 
 
-def _listed_problems(at: str, names: list[str], known: Collection[str], kind: str) -> Iterator[Problem]:
+def listed_problems(at: str, names: list[str], known: Collection[str], kind: str) -> Iterator[Problem]:
     if not names:
         yield Problem(at, "is empty", f"name at least one {kind}")
     seen = set()
@@ -139,18 +149,18 @@ def _listed_problems(at: str, names: list[str], known: Collection[str], kind: st
         seen.add(name)
 
 
-def _state_space_problems(space: StateSpace) -> Iterator[Problem]:
+def _state_space_problems(at: str, space: StateSpace) -> Iterator[Problem]:
     if not 1 <= len(space.a) <= limits.MAX_STATES:
         remedy = f"give between 1 and the limit of {limits.MAX_STATES:,} states"
-        yield Problem(f"{_SPACE}.a", f"has {_count(len(space.a), 'row')}", remedy)
-    states = (len(space.a), f"row of {_SPACE}.a")
-    inputs = (len(space.inputs), f"name in {_SPACE}.inputs")
-    outputs = (len(space.outputs), f"name in {_SPACE}.outputs")
-    yield from _shape_problems(f"{_SPACE}.a", space.a, states, states)
-    yield from _shape_problems(f"{_SPACE}.b", space.b, states, inputs)
-    yield from _shape_problems(f"{_SPACE}.c", space.c, outputs, states)
+        yield Problem(f"{at}.a", f"has {_count(len(space.a), 'row')}", remedy)
+    states = (len(space.a), f"row of {at}.a")
+    inputs = (len(space.inputs), f"name in {at}.inputs")
+    outputs = (len(space.outputs), f"name in {at}.outputs")
+    yield from _shape_problems(f"{at}.a", space.a, states, states)
+    yield from _shape_problems(f"{at}.b", space.b, states, inputs)
+    yield from _shape_problems(f"{at}.c", space.c, outputs, states)
     if space.d is not None:
-        yield from _shape_problems(f"{_SPACE}.d", space.d, outputs, inputs)
+        yield from _shape_problems(f"{at}.d", space.d, outputs, inputs)
 
 
 def _shape_problems(at: str, matrix: Matrix, rows: tuple[int, str], columns: tuple[int, str]) -> Iterator[Problem]:

@@ -6,9 +6,10 @@ from functools import cache
 from types import NoneType
 from typing import Any, get_args
 
-from steadyhand.config import shapes
+from steadyhand.config import limits, shapes
 from steadyhand.config.errors import ConfigError, Problem, nearest, shown, suggestion
 from steadyhand.config.fields import Access, Section
+from steadyhand.config.model_forms import within_model
 from steadyhand.config.results import RESULTS, Result
 from steadyhand.config.schema import Config
 
@@ -37,9 +38,25 @@ class Name:
     default: Any = None
 
 
+MULTIPLIER = Name(
+    name="gain_multiplier.CV.INPUT",
+    type=float,
+    optional=False,
+    unit="",
+    help="Scales that pair's response, in whichever model is in use.",
+    access=Access.ENGINEER,
+    rebuild=True,
+    low=limits.MIN_MULTIPLIER,
+    high=limits.MAX_MULTIPLIER,
+    default=1.0,
+)
+
+
 def table(config: Config) -> dict[str, Name]:
     """Every setting and result of this controller."""
     rows = list(_settings(config, config, ""))
+    for cv in config.cv:
+        rows += [replace(MULTIPLIER, name=f"gain_multiplier.{cv}.{name}") for name in config.paired_with(cv)]
     rows += [_result(f"status.{key}", result, "") for key, result in RESULTS["status"].items()]
     for kind in _KINDS:
         for name, variable in getattr(config, kind).items():
@@ -71,20 +88,30 @@ def lookup(config: Config, name: str) -> Name:
             known = [*(section.model_fields if section else ()), *results, *(["status"] if depth == 0 else [])]
             known += _entries(config, above) if shapes.entry_of(annotation) else []
             raise ConfigError(Problem(name[:300], "is not a known name", _remedy(config, keys, depth, known)))
+    if keys[0] == "gain_multiplier" and len(keys) == 3:
+        return replace(MULTIPLIER, name=name)
     if row is None:
-        in_model = keys[0] == "model"
-        return Name(name, object, in_model and len(keys) > 1, "", WHOLE_TABLE, Access.ENGINEER, True)
+        return Name(name, object, bool(within_model(keys)), "", WHOLE_TABLE, Access.ENGINEER, True)
     return _placed(row, name, unit, config)
 
 
 def value_of(config: Config, name: str) -> Any:
     """The value of a setting as plain data; None if it is unset."""
-    if lookup(config, name).access is Access.RESULT:
+    row = lookup(config, name)
+    if row.access is Access.RESULT:
         raise ConfigError(Problem(name, "is a result, not a setting", "read it from the results of a cycle"))
     value: Any = config
     for key in name.split("."):
         value = value.get(key) if isinstance(value, dict) else getattr(value, key, None)
-    return _copied(value)
+    return MULTIPLIER.default if value is None and row.help == MULTIPLIER.help else _copied(value)
+
+
+def setting_or_none(config: Config, name: str) -> Any:
+    """As `value_of`, with None for a name that this configuration lacks."""
+    try:
+        return value_of(config, name)
+    except ConfigError:
+        return None
 
 
 @cache
@@ -149,8 +176,9 @@ def _results_under(keys: list[str]) -> dict[str, Result]:
 
 def _entries(config: Config, keys: list[str]) -> dict[str, Any]:
     """The keys that may follow `keys`, where the user chooses them."""
-    if keys[:2] == ["model", "transfer"]:
-        return config.cv if len(keys) == 2 else {**config.mv, **config.dv}
+    inside = within_model(keys) or keys
+    if inside[:1] in (["transfer"], ["gain_multiplier"]):
+        return config.cv if len(inside) == 1 else {**config.mv, **config.dv}
     node: Any = config
     for key in keys:
         node = node.get(key) if isinstance(node, dict) else getattr(node, key, None)

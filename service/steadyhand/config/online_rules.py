@@ -29,6 +29,13 @@ def online_problems(config: Config) -> list[Problem]:
             if variable.measured and variable.node in (None, _NO_NODE):
                 remedy = "give the node of its reading, or set measured = false"
                 problems.append(Problem(f"{kind}.{name}.node", "is missing", remedy))
+    for number, entry in enumerate(config.schedule, 1):
+        if not isinstance(entry.at, str):
+            cause = f"({shown(entry.at)}) is not a date and time, which the daemon needs"
+            problems.append(Problem(f"schedule[{number}].at", cause, "write it as 2027-03-01T06:00:00+01:00"))
+        if entry.set.get("mode") == "on":
+            cause = "cannot be switched on by a schedule"
+            problems.append(Problem(f"schedule[{number}].set: mode", cause, "an operator must do that"))
     return problems
 
 

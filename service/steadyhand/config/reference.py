@@ -5,9 +5,10 @@ import sys
 from collections.abc import Iterable, Iterator
 
 from steadyhand.config import limits, shapes
+from steadyhand.config.ahead import Scheduled
 from steadyhand.config.errors import shown
 from steadyhand.config.fields import Section
-from steadyhand.config.names import declared
+from steadyhand.config.names import MULTIPLIER, declared
 from steadyhand.config.results import RESULTS
 from steadyhand.config.schema import Config
 
@@ -27,6 +28,7 @@ The file is TOML in UTF-8 or UTF-16. Any other file is read as Windows-1252, or 
 Relative paths start from its folder. Numbers need a decimal point: `lags = [16,7]` means two lags.
 """
 _PLACEHOLDERS = {"model.transfer": ("CV", "INPUT")}
+_COLUMNS = ("Name", "Value", "Default", "Unit", "Changed by", "Meaning")
 
 
 def page() -> str:
@@ -34,6 +36,7 @@ def page() -> str:
     parts = [
         _INTRODUCTION,
         *_settings(Config, ""),
+        *_tables_ahead(),
         "## Results\n",
         _table(("Name", "Value", "Unit", "Meaning"), _results()),
     ]
@@ -53,14 +56,28 @@ def _settings(section: type[Section], prefix: str) -> Iterator[str]:
     yield f"## `[{prefix[:-1]}]`\n" if prefix else "## Top of the file\n"
     if prefix:
         yield f"{section.__doc__}\n"
-    yield _table(("Name", "Value", "Default", "Unit", "Changed by", "Meaning"), rows)
+    yield _table(_COLUMNS, rows)
     for key, field in section.model_fields.items():
         name, annotation = prefix + key, field.annotation
         for placeholder in _PLACEHOLDERS.get(name, ("X",)):
             if entry := shapes.entry_of(annotation):
                 name, annotation = f"{name}.{placeholder}", entry
-        if inner := shapes.section_of(annotation):
+        if name == "models.X":
+            yield "## `[models.NAME]`\n\nA [named model](ahead.md), with every key and table of `[model]`.\n"
+        elif inner := shapes.section_of(annotation):
             yield from _settings(inner, f"{name}.")
+
+
+def _tables_ahead() -> Iterator[str]:
+    """The two tables that are no section of the schema."""
+    value = f"a number, at least {MULTIPLIER.low:g} and at most {MULTIPLIER.high:g}"
+    default, access = f"`{shown(MULTIPLIER.default)}`", f"{MULTIPLIER.access.value} †"
+    yield "## `[gain_multiplier.CV]`\n"
+    yield _table(_COLUMNS, [(f"`{MULTIPLIER.name}`", value, default, "", access, MULTIPLIER.help)])
+    yield f"## `[[schedule]]`\n\n{Scheduled.__doc__}\n"
+    keys = Scheduled.model_fields.items()
+    rows = ((f"`{key}`", "required" if field.is_required() else "", field.description or "") for key, field in keys)
+    yield _table(("Key", "Default", "Meaning"), rows)
 
 
 def _results() -> Iterator[tuple[str, ...]]:
@@ -74,6 +91,8 @@ def _results() -> Iterator[tuple[str, ...]]:
 def _limits() -> Iterator[tuple[str, str]]:
     for kind, most in limits.MAX_VARIABLES.items():
         yield f"{kind.upper()}s", f"{most:,}"
+    yield "Named models", f"{limits.MAX_MODELS}"
+    yield "Pending changes", f"{limits.MAX_PENDING}"
     yield "States of `[model.state_space]`", f"{limits.MAX_STATES:,}"
     yield "Order of one pair", f"{limits.MAX_PAIR_ORDER}"
     yield "Dead time", f"{limits.MAX_DELAY_SAMPLES:,} samples"

@@ -8,9 +8,10 @@ from collections.abc import Iterator
 
 from steadyhand.config import limits, shapes
 from steadyhand.config.errors import Problem, shown
-from steadyhand.config.model_rules import disturbance_problems, model_problems
+from steadyhand.config.model_rules import disturbance_problems, empty_model_problems, model_problems
 from steadyhand.config.online_rules import address_problems, control_problems, online_problems
 from steadyhand.config.schema import Config, Horizon
+from steadyhand.config.switching_rules import multiplier_problems, switching_problems
 from steadyhand.config.variables import Dv, Limited, Mv, Screened, Variable
 
 __all__ = ["all_problems", "control_problems", "online_problems", "tuning_problems", "variable_problems"]
@@ -27,7 +28,12 @@ def all_problems(config: Config, *, need_model: bool = True) -> Iterator[Problem
     for kind in limits.MAX_VARIABLES:
         for name, variable in getattr(config, kind).items():
             yield from variable_problems(f"{kind}.{name}", variable)
-    yield from model_problems(config, need_model=need_model)
+    if need_model:
+        yield from empty_model_problems(config)
+    for at, model in config.all_models.items():
+        yield from model_problems(config, at, model)
+    yield from switching_problems(config)
+    yield from multiplier_problems(config)
     yield from tuning_problems(config)
     yield from address_problems(config)
 
@@ -91,6 +97,13 @@ def _name_problems(config: Config) -> Iterator[Problem]:
             elif first_use.setdefault(name, kind) != kind:
                 cause = f"has the same name as {first_use[name]}.{name}"
                 yield Problem(f"{kind}.{name}", cause, "rename one: names are unique across mv, cv and dv")
+    if len(config.models) > limits.MAX_MODELS:
+        yield Problem("models", f"has {len(config.models):,} models, and the limit is {limits.MAX_MODELS}", "use fewer")
+    for name in config.models:
+        if fault := "has a dot in its name" if "." in name else _spelling_fault(name):
+            yield Problem(f"models.{shown(name)}", fault, "rename it, using letters, digits, _ and -")
+        elif name.lower() == "none":
+            yield Problem(f"models.{name}", "has the name that unsets switching.active", "rename it")
 
 
 def _spelling_fault(name: str) -> str | None:

@@ -111,5 +111,14 @@ class Config(Section):
         return self.model if self.switching.active is None else self.models[self.switching.active]
 
     @property
+    def all_models(self) -> dict[str, Model]:
+        """By the dotted name of each one's table."""
+        return {"model": self.model} | {f"models.{name}": model for name, model in self.models.items()}
+
+    def paired_with(self, cv: str) -> list[str]:
+        """The MVs and DVs that any of the models pairs with a CV."""
+        return list(dict.fromkeys(name for model in self.all_models.values() for name in model.inputs_of(cv)))
+
+    @property
     def sample_seconds(self) -> float:
         return self.sample_time * SECONDS[self.time_unit]

@@ -7,6 +7,7 @@ from typing import Any
 
 from steadyhand.config import limits
 from steadyhand.config.errors import ConfigError, Problem, shown
+from steadyhand.config.model_forms import model_tables
 from steadyhand.config.schema import SECONDS
 from steadyhand.config.tables.numbers import read_numbers
 from steadyhand.config.tables.reading import Column, Table, read_table
@@ -23,24 +24,24 @@ _TIME_NAME = re.compile(r"(?:time|zeit)(?![^\W_])", re.I)
 _LAYOUT = "give one column of values, or two: time and value"
 
 
-def pairs_with_files(model: object) -> Iterator[tuple[str, dict[str, Any]]]:
-    """The dotted name of each `steps` that names a file, with its pair, in a `[model]` that is not yet checked."""
+def pairs_with_files(at: str, model: object) -> Iterator[tuple[str, dict[str, Any]]]:
+    """The dotted name of each `steps` that names a file, with its pair, in the unchecked model `at`."""
     for output, row in _inside(_inside(model).get("transfer")).items():
         for name, pair in _inside(row).items():
             if isinstance(_inside(pair).get("steps"), str):
-                yield f"model.transfer.{output}.{name}.steps", pair
+                yield f"{at}.transfer.{output}.{name}.steps", pair
 
 
 def _inside(table: object) -> dict[str, Any]:
     return table if isinstance(table, dict) else {}
 
 
-def include_steps(data: dict[str, Any], folder: Path, time_unit: object, findings: Findings) -> None:
-    """Read the step-response files of a controller's tables, whose names start from `folder`."""
+def include_steps(data: dict[str, Any], at: str, folder: Path, time_unit: object, findings: Findings) -> None:
+    """Read the step-response files of the model `at` in a controller's tables, whose names start from `folder`."""
     sample_time = data.get("sample_time")
     # A wrong sample time or unit is reported under its own name, and then the times are not judged.
     timed = isinstance(sample_time, int | float) and 0 < sample_time <= limits.MAX_NUMBER
-    for place, pair in pairs_with_files(data.get("model")):
+    for place, pair in pairs_with_files(at, model_tables(data)[at]):
         file = pair.pop("steps")
         try:
             table = read_table(resolve_path(place, file, folder), limits.MAX_STEP_FILE_BYTES)

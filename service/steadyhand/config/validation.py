@@ -178,7 +178,7 @@ def _stand_in(annotation: Any) -> Any:
         return {key: _stand_in(info.annotation) for key, info in table.model_fields.items() if info.is_required()}
     if choices := shapes.choices_of(annotation):
         return choices[0]
-    return {} if shapes.entry_of(annotation) else _STAND_INS.get(annotation, [])
+    return {} if shapes.entry_of(annotation) else _STAND_INS.get(shapes.members(annotation)[0], [])
 
 
 def plain(value: Any, levels: int = MAX_NESTING) -> Any:

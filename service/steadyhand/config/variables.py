@@ -87,6 +87,9 @@ class Mv(Limited):
     reserve: int | None = setting(
         None, "Rests at `ideal` unless the others cannot keep the limits; 1 is called first.", ge=1
     )
+    regulates: bool = setting(
+        True, "False if it only sets the operating point: it goes to the optimum for nominal DVs, and stays there."
+    )
     follow_tolerance: float | None = setting(
         None, "Movement that the read-back may miss before the MV is taken out; default `scale`/100.", unit=OWN, gt=0
     )
@@ -140,6 +143,9 @@ class Dv(Screened):
 
     range: float | list[float] | None = setting(
         None, "Expected excursion either way, or [below, above] nominal, for back-off.", unit=OWN, rebuild=True
+    )
+    forecast_node: str | None = setting(
+        None, "An array node with its value now and at each of the next samples.", access=FILE
     )
     forecast: float | None = setting(
         None,
