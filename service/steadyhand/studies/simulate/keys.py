@@ -16,6 +16,8 @@ class ScenarioKeys(Section):
     noise: bool = setting(False, "Whether readings carry the plant's noise.")
     seed: int = setting(0, "The same seed gives the same noise.", ge=0)
     plant_changes: Any = setting({}, "Laid over the plant file's tables, by dotted name.")
+    start: Any = setting(None, "The date, time and zone of the first cycle, for scheduled changes that have a date.")
+    schedule: Any = setting([], "Pending changes, beside those of the controller file.")
     event: Any = setting([], "The timed events.")
 
 
@@ -26,6 +28,7 @@ class EventKeys(Section):
     set: Any = setting({}, "Settings of the controller, by dotted name.")
     plant: Any = setting({}, "Disturbances by name, and writable tags of the plant.")
     noise: bool | None = setting(None, "Switches the plant's noise on or off.")
+    announced: bool | float = setting(False, "Whether the controller knows of it beforehand, or from what time.")
 
 
 def dotted(table: object, place: str, problems: list[Problem]) -> dict[str, Any]:

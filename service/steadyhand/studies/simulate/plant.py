@@ -47,7 +47,7 @@ def _own_model(config: Config) -> dict[str, Any]:
         "time_unit": config.time_unit,
         "scan_time": config.sample_time,
         "sample_time": config.sample_time,
-        "model": config.model.model_dump(exclude={"file"}, exclude_defaults=True),
+        "model": config.active_model.model_dump(exclude={"file"}, exclude_defaults=True),
     }
 
 

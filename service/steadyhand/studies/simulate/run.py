@@ -14,7 +14,8 @@ from steadyhand.control.controller import Controller
 from steadyhand.control.report import StepResult
 from steadyhand.studies.simulate.plant import tag_of
 from steadyhand.studies.simulate.record import Recorder, Run
-from steadyhand.studies.simulate.scenario import SAME_TIME, Event, Scenario
+from steadyhand.studies.simulate.scenario import Scenario
+from steadyhand.studies.simulate.timeline import SAME_TIME, Event, notices, starting
 
 __all__ = ["Run", "simulate"]
 
@@ -80,7 +81,8 @@ def simulate(config: Config, scenario: Scenario, progress: Callable[[int, int], 
     """
     plant, cycles, events = _Plant(scenario, config), scenario.cycles(config), deque(scenario.events)
     recorder, now = Recorder(config, plant.dcs, cycles), 0.0
-    with closing(Controller(config.model_copy(update={"mode": "on"}))) as controller:
+    told = deque(notices(scenario.events, config))
+    with closing(Controller(starting(config, scenario.schedule, scenario.start))) as controller:
         try:
             for cycle in range(cycles):
                 now = cycle * config.sample_time
@@ -88,8 +90,8 @@ def simulate(config: Config, scenario: Scenario, progress: Callable[[int, int], 
                     event = events.popleft()
                     plant.run_until(min(event.at, now))
                     plant.apply(event)
-                    if event.settings:
-                        controller.commit(controller.prepare(event.settings))
+                while told and told[0].cycle <= cycle:
+                    controller.commit(controller.prepare(told.popleft().changes(controller.config)))
                 plant.run_until(now)
                 result = controller.step(plant.read(), time=now)
                 recorder.add(controller.config, result)

@@ -1,41 +1,30 @@
 """From a scenario file to a `Scenario` that is known to run."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 from plant_sim.dcs import Dcs
 from plant_sim.errors import PlantError
 from plant_sim.schema import PlantFile
-from steadyhand.config.changes import apply_changes, needs_rebuild
+from steadyhand.config.ahead import Scheduled, zoned
+from steadyhand.config.entries import read_entries
 from steadyhand.config.errors import ConfigError, Problem, shown
 from steadyhand.config.names import lookup
 from steadyhand.config.schema import SECONDS, Config
 from steadyhand.config.text import read_toml
 from steadyhand.config.validation import Findings, plain
-from steadyhand.control.controller import Controller
 from steadyhand.studies.simulate.keys import EventKeys, ScenarioKeys, dotted
 from steadyhand.studies.simulate.plant import choose_plant, missing_variables, try_write
+from steadyhand.studies.simulate.timeline import SAME_TIME, Event, setting_problems, within
 
 MAX_EVENTS = 10_000
 MAX_VARIABLE_CYCLES = 5_000_000
 """Cycles times variables. Every row is kept in memory, at about a hundred bytes a variable."""
 MAX_SCANS = 50_000_000
-SAME_TIME = 1e-7
-"""In samples: times that differ by rounding alone are the same."""
-
-
-@dataclass(frozen=True)
-class Event:
-    """`number` is its place in the file, from 1."""
-
-    number: int
-    at: float
-    settings: Mapping[str, Any]
-    plant: Mapping[str, Any]
-    noise: bool | None
 
 
 @dataclass(frozen=True)
@@ -48,6 +37,9 @@ class Scenario:
     noise: bool
     seed: int
     events: tuple[Event, ...]
+    schedule: tuple[Scheduled, ...] = ()
+    start: float | None = None
+    """Of the first cycle, in seconds since 1970."""
 
     @property
     def plant_time(self) -> float:
@@ -78,14 +70,15 @@ def parse_scenario(data: Mapping[str, Any], folder: Path | None, config: Config,
     duration = keys.duration if all(problem.place != "duration" for problem in problems) else None
     events = _events(keys.event, duration, config, problems)
     changes = dotted(keys.plant_changes, "plant_changes", problems)
-    problems += _setting_problems(events, config)
+    schedule, start = tuple(read_entries(keys.schedule, findings)), _start(keys.start, problems)
+    problems += setting_problems(events, schedule, start, config)
     try:
         if keys.plant is None and "plant" in tables:  # refused above, and the model is no stand-in for it
             raise ConfigError([])
         plant = choose_plant(keys.plant, changes, folder or Path(), config)
     except ConfigError as error:
         raise ConfigError([*problems, *error.problems], source) from None
-    scenario = Scenario(plant, config.time_unit, keys.duration, keys.noise, keys.seed, events)
+    scenario = Scenario(plant, config.time_unit, keys.duration, keys.noise, keys.seed, events, schedule, start)
     problems += [*missing_variables(plant, config), *_write_problems(scenario), *_watchdog_problems(scenario, config)]
     problems += _length_problems(scenario, config) if duration else ()
     if problems:
@@ -99,7 +92,7 @@ def check_rival(scenario: Scenario, config: Config, source: str) -> None:
         cause = f"is {config.time_unit}, but the scenario's times are in {scenario.time_unit}"
         raise ConfigError(Problem("time_unit", cause, "compare files that have the same unit"), source)
     if problems := [
-        *_setting_problems(scenario.events, config),
+        *setting_problems(scenario.events, scenario.schedule, scenario.start, config),
         *missing_variables(scenario.plant, config),
         *_watchdog_problems(scenario, config),
         *_length_problems(scenario, config),
@@ -126,8 +119,26 @@ def _events(tables: object, duration: float | None, config: Config, problems: li
             problems.append(Problem(f"{place}.at", cause, "bring it forward, or raise duration"))
         settings = dotted(keys.set, f"{place}.set", problems)
         settings = {name: None if _unsets(config, name, value) else value for name, value in settings.items()}
-        events.append(Event(number, keys.at, settings, dotted(keys.plant, f"{place}.plant", problems), keys.noise))
+        if "schedule" in settings:
+            del settings["schedule"]
+            remedy = "give the event announced = true, or use [[schedule]]"
+            problems.append(Problem(f"{place}.set: schedule", "cannot be set by an event", remedy))
+        announced = (0.0 if keys.announced else None) if isinstance(keys.announced, bool) else keys.announced
+        if announced is not None and not 0 <= announced <= keys.at and not findings.problems:
+            cause = f"({shown(announced)}) is not between 0 and the event's time ({shown(keys.at)})"
+            problems.append(Problem(f"{place}.announced", cause, "give the time from which it is known, or true"))
+        writes = dotted(keys.plant, f"{place}.plant", problems)
+        events.append(Event(number, keys.at, settings, writes, keys.noise, announced))
     return tuple(sorted(events, key=lambda event: event.at))
+
+
+def _start(given: object, problems: list[Problem]) -> float | None:
+    if given is None:
+        return None
+    if isinstance(given, str | datetime) and (moment := zoned(str(given))):
+        return moment.timestamp()
+    problems.append(Problem("start", "has no date, time and zone", "write it as 2027-03-01T05:00:00+01:00"))
+    return 0.0  # so that it is not also reported as missing
 
 
 def _with_header_hint(problem: Problem) -> Problem:
@@ -147,28 +158,12 @@ def _unsets(config: Config, name: str, value: object) -> bool:
         return False
 
 
-def _within(place: str, problems: Iterable[Problem]) -> Iterator[Problem]:
-    return (replace(problem, place=f"{place}: {problem.place}") for problem in problems)
-
-
-def _setting_problems(events: Iterable[Event], config: Config) -> Iterator[Problem]:
-    """Each batch is tried on the settings that the earlier ones leave, with the design that it calls for."""
-    for event in events:
-        try:
-            changed = apply_changes(config, event.settings)
-            if needs_rebuild(changed, event.settings):
-                Controller(changed).close()
-            config = changed
-        except ConfigError as error:
-            yield from _within(f"event[{event.number}].set", error.problems)
-
-
 def _write_problems(scenario: Scenario) -> Iterator[Problem]:
     try:
         dcs = Dcs(scenario.plant)
         for event in scenario.events:
             for name, value in event.plant.items():
-                yield from _within(f"event[{event.number}].plant", try_write(dcs, name, value))
+                yield from within(f"event[{event.number}].plant", try_write(dcs, name, value))
     except PlantError as error:
         yield Problem("plant", f"cannot be used ({error})", "check its values and those of the events")
 
