@@ -81,8 +81,8 @@ each setpoint change, with the same tuning in every row and no noise.
 
 {table(header, rows)}
 
-Switching leaves {100 * saved:.0f} % less than the best single model. The share that it saves is largest on the small steps
-outside that model's region.
+Switching leaves {100 * saved:.0f} % less than the best single model. The share that it saves is largest on the
+small steps outside that model's region.
 
 With the plant at rest in the low region, two switches by hand, to `middle` and then to `high`, are followed by no
 move larger than {largest_move_at_rest():.0e} cm³/s.

@@ -1,15 +1,12 @@
-"""The four tanks across three regions. The low model alone is far worse than the others, and is left to the page."""
-
-import pytest
+"""The four tanks across three regions. Of the single models only the best is run here; the page has all."""
 
 from benchmarks.reproduced import switched_models
 from benchmarks.reproduced.switched_models import SWITCHED, error_integrals, models_used
 
 
-@pytest.mark.parametrize("fixed", ["high", "middle"])
-def test_switched_models_leave_a_smaller_error_integral_than_one_model(fixed):
-    assert models_used(switched_models.run(fixed)) == [fixed]
-    assert error_integrals(SWITCHED).sum() < 0.9 * error_integrals(fixed).sum()
+def test_switched_models_leave_a_smaller_error_integral_than_one_model():
+    assert models_used(switched_models.run("high")) == ["high"]
+    assert error_integrals(SWITCHED).sum() < 0.9 * error_integrals("high").sum()
 
 
 def test_the_level_picks_each_model_once_on_the_way_down_and_up():
