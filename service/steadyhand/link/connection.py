@@ -9,6 +9,7 @@ from asyncua import ua
 from asyncua.ua.uaerrors import UaStatusCodeError
 
 from steadyhand.config.schema import Config
+from steadyhand.link.deadline import deadline
 from steadyhand.link.nodes import LinkError, endpoints
 from steadyhand.link.peer import OPEN_SECONDS
 from steadyhand.link.session import Session
@@ -41,7 +42,7 @@ class Connection:
         for url in itertools.cycle(urls):
             session = Session(url, self._config, self._period)
             try:
-                async with asyncio.timeout(OPEN_SECONDS):
+                async with deadline(OPEN_SECONDS):
                     await session.open()
             except Exception as error:  # asyncua lets errors of any type through from a server's answer
                 self._note("plant not reached", url, describe(error))

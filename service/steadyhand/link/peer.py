@@ -19,6 +19,7 @@ from asyncua.ua.uaerrors import UaError, UaStatusCodeError
 
 from steadyhand.config.online import Plant
 from steadyhand.link import values
+from steadyhand.link.deadline import deadline
 from steadyhand.link.security import secure
 
 _Item = TypeVar("_Item")
@@ -63,7 +64,7 @@ class Peer:
         """Be connected for the length of the block, on behalf of a command that says by itself what went wrong."""
         logging.getLogger("asyncua").setLevel(logging.CRITICAL)
         try:
-            async with asyncio.timeout(OPEN_SECONDS):
+            async with deadline(OPEN_SECONDS):
                 await self.connect()
             yield
         finally:
