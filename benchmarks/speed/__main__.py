@@ -6,7 +6,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks.speed import offline, page
+from benchmarks.speed import offline, online, page
 
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -21,6 +21,8 @@ PARTS: dict[str, Callable[[], list[page.Row]]] = {
     "horizons": offline.long_horizons,
     "piqp": offline.against_piqp,
     "refinery": offline.refinery_size,
+    "cycle": online.against_bare_asyncua,
+    "clients": online.with_clients,
     "memory": offline.flat_memory,
     "picture": _picture,
 }
