@@ -73,9 +73,21 @@ def _peak_memory() -> float:
     return float(getattr(memory, "peak_wset", memory.rss))
 
 
+def _one_thread() -> None:
+    """Being defined here, it runs after numpy has loaded the library that it limits."""
+    threadpool_limits(1)
+
+
 def _in_a_fresh_process(job: Any, *args: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), threadpool_limits, (1,)) as pool:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _one_thread) as pool:
         return pool.submit(job, *args).result()
+
+
+def _by_stage(found: dict[str, Any]) -> list[float]:
+    """Another horizon meets the limits in another share of its cycles, so like is compared with like."""
+    stages: list[str] = []
+    seconds = tanks.close_loop(tanks.steadyhand(found, stages)).seconds
+    return [float(np.median(seconds[np.array(stages) == stage])) for stage in ("unconstrained", "constrained")]
 
 
 def long_horizons() -> list[Row]:
@@ -89,13 +101,13 @@ def long_horizons() -> list[Row]:
     )
     text = "median **{:.1f}×**, whole run **{:.1f}×**, worst **{:.1f}×**, memory **{:.1f}×**".format(*growth)
     rows = [Row("Four tanks, `stagewise`, horizon 300 → 3,000", text, "at most 12×", max(growth) <= 12)]
-    cases = [tanks.tables(40, 40), tanks.tables(300, 40), tanks.tables(40, 40, terminal="infinite")]
-    runs = [[np.median(tanks.close_loop(tanks.steadyhand(case)).seconds) for case in cases] for _ in range(3 * REPEATS)]
-    plain, far, closed = np.array(runs).T
-    text = f"median {ms(np.median(plain))} → {ms(np.median(far))}: **{np.median(far / plain):.2f}×**"
+    cases = [tanks.tables(40, 40), tanks.tables(300, 40), tanks.tables(300, 40, terminal="infinite")]
+    times = np.array([[_by_stage(case) for case in cases] for _ in range(3 * REPEATS)])
+    far, closed = np.median(times[:, 1:] / times[:, :-1], axis=0)
+    text = "unconstrained cycles **{:.2f}×**, constrained ones **{:.2f}×**".format(*far)
     rows.append(Row("Four tanks, 40 moves, prediction 40 → 300", text))
-    added = 100 * (np.median(closed / plain) - 1)
-    rows.append(Row('The same at 40, `terminal = "infinite"`', f"adds **{added:+.1f} %**", "under 10 %", added < 10))
+    text = "unconstrained cycles **{:+.1%}**, constrained ones **{:+.1%}**".format(*(closed - 1))
+    rows.append(Row('The same at 300, `terminal = "infinite"`', text, "under 10 %", closed.max() < 1.1))
     return rows
 
 

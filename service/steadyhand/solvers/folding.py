@@ -14,6 +14,8 @@ from steadyhand.solvers.narrowing import solve_narrowed
 from steadyhand.solvers.problem import Array, Qp, SoftQp, SolverError
 
 ROUNDS = 30
+ROUGH_ROUNDS = 6
+"""While the violated rows still change, an exact answer for the hard ones would be wasted."""
 SETTLED = 1e-7
 """A row this close to its limit may count as on either side."""
 
@@ -45,7 +47,7 @@ class Folding:
         qp = problem.with_kept()
         x: Array | None = None
         gradient, pulled = qp.gradient, np.zeros(len(outputs))
-        for _ in range(ROUNDS):
+        for turn in range(ROUNDS):
             excess = [band.excess(outputs) for band in problem.bands]
             sides = [np.sign(e) * (np.abs(e) > (SETTLED if x is None else 0.0)) for e in excess]
             weights, pull = np.zeros(len(outputs)), np.zeros(len(outputs))
@@ -57,9 +59,9 @@ class Folding:
             changed = np.flatnonzero(pull != pulled)
             some = changed if len(changed) < len(pull) / 4 else slice(None)
             gradient, pulled = gradient - (pull - pulled)[some] @ problem.outputs[some], pull
-            found = self._newton_point(problem, replace(qp, gradient=gradient), weights)
+            found, exact = self._newton_point(problem, replace(qp, gradient=gradient), weights, turn < ROUGH_ROUNDS)
             reached = problem.outputs @ found
-            if self._settled(problem, sides, reached):
+            if self._settled(problem, sides, reached) and exact:
                 return found, reached
             if x is not None:
                 share = _line_search(problem, x, found - x, outputs, reached - outputs)
@@ -67,22 +69,22 @@ class Folding:
             x, outputs = found, reached
         raise SolverError("its soft limits did not settle")
 
-    def _newton_point(self, problem: SoftQp, qp: Qp, weights: Array) -> Array:
+    def _newton_point(self, problem: SoftQp, qp: Qp, weights: Array, rough: bool) -> tuple[Array, bool]:
         guess, warm = self._forces, self._plain_is_warm
         if guess is None or len(guess) != len(qp.low):
             guess, warm = np.zeros(len(qp.low)), False
         self.restart(None)
         if weights.any():
             self._fold(problem, weights)
-            solution = solve_narrowed(replace(qp, hessian=self._hessian), guess, self._iterations)
+            solution, exact = solve_narrowed(replace(qp, hessian=self._hessian), guess, self._iterations, rough=rough)
         elif problem.kept is not None:
-            solution = solve_narrowed(qp, guess, self._iterations)
+            solution, exact = solve_narrowed(qp, guess, self._iterations, rough=False)
         else:
-            solution = self._plain.solve(qp, None if warm else guess)
+            solution, exact = self._plain.solve(qp, None if warm else guess), True
             # A fixed move stays an equality to DAQP until the working set is stated again.
             self._plain_is_warm = not (qp.low == qp.high).any()
         self._forces = solution.forces
-        return solution.x
+        return solution.x, exact
 
     def _fold(self, problem: SoftQp, weights: Array) -> None:
         """Bring the Hessian to these row weights through the rows that changed, or afresh if that is less work."""

@@ -14,8 +14,11 @@ from steadyhand.solvers.problem import Array, InfeasibleError, Qp, Solution, Sol
 PASSES = 8
 
 
-def solve_narrowed(qp: Qp, guess: Array | None, iterations: int) -> Solution:
-    """`guess` holds the forces of the similar QP."""
+def solve_narrowed(qp: Qp, guess: Array | None, iterations: int, *, rough: bool) -> tuple[Solution, bool]:
+    """`guess` holds the forces of the similar QP. Also says whether the answer is the verified optimum.
+
+    If `rough`, the first feasible point will do, and its forces are only a better guess.
+    """
     n = len(qp.gradient)
     forces = np.zeros(len(qp.low)) if guess is None else guess
     bound = np.where(forces[:n] > 0, qp.high[:n], qp.low[:n])
@@ -38,8 +41,10 @@ def solve_narrowed(qp: Qp, guess: Array | None, iterations: int) -> Solution:
         broken = np.maximum(qp.low[n:] - values, values - qp.high[n:]) > 1e-9
         pulled = fixed & ~forced & (found[:n] * forces[:n] <= 0)
         if not (pulled.any() or (broken & ~rows).any()):
-            return verified(qp, Solution(x, found))
+            return verified(qp, Solution(x, found)), True
         found[:n][pulled] = 0.0
+        if rough and not broken.any():
+            return Solution(x, found), False
         fixed, rows, forces = fixed & ~pulled, rows | broken, found
     raise SolverError("its working set did not settle")
 
