@@ -23,6 +23,8 @@ _LIMITS = {
     "high_binds": Result(bool, "Whether the high limit holds the target back."),
     "low_price": Result(float, "Cost rate saved per unit by which the low limit is relaxed."),
     "high_price": Result(float, "Cost rate saved per unit by which the high limit is relaxed."),
+    "low_backoff": Result(float, "The margin in force on the low limit: the user's or the computed one.", "{unit}"),
+    "high_backoff": Result(float, "The same on the high limit.", "{unit}"),
 }
 
 RESULTS: dict[str, dict[str, Result]] = {

@@ -17,17 +17,17 @@ from steadyhand.control.fallback import LastResort
 from steadyhand.control.memory import Memory
 from steadyhand.control.modes import ASKING, Event, State
 from steadyhand.control.readings import Moment
-from steadyhand.control.report import Reporter, StepResult
+from steadyhand.control.report import Reporter, StepResult, margins_in_force
 from steadyhand.control.screening import Screen, Usable
-from steadyhand.control.settings import Settings
-from steadyhand.control.setups import Setup
+from steadyhand.control.settings import SIDES, Settings
+from steadyhand.control.setups import Setup, margins_for
 from steadyhand.control.supervisor import Supervisor
 
 
 class Cycle:
     def __init__(self, config: Config, setup: Setup) -> None:
         self.config, self.setup = config, setup
-        self._settings = Settings.of(config, setup.design.steady.integrating)
+        self._take_settings(config)
         self._reporter = Reporter(config, setup.design)
         self.memory = self.fresh_memory()
 
@@ -44,6 +44,8 @@ class Cycle:
         memory.reserve_left = np.maximum(memory.reserve_left - 1, 0)
         acting = supervisor.state in (State.ON, State.ADVISE)
         request = self._request(usable, self._preview(time)) if acting else None
+        if request and self._margins:
+            request = self._margins.imposed(request)
         answer = self._decide(request, elapsed)
         self.note_shed()
         return self._report(readings, answer, self._writes(answer), bool(request and request.preview))
@@ -74,7 +76,13 @@ class Cycle:
             old, self.memory.estimator = self.memory.estimator, Estimator(config, setup.design)
             with np.errstate(all="ignore"):
                 self.memory.estimator.take_over(old)
-        self._settings = Settings.of(config, self.setup.design.steady.integrating)
+        self._take_settings(config)
+
+    def _take_settings(self, config: Config) -> None:
+        self._own_settings = Settings.of(config, self.setup.design.steady.integrating)
+        self._margins = margins = margins_for(config)
+        self._settings = self._own_settings.keeping(margins.kept) if margins else self._own_settings
+        self._margin_tags = margins_in_force(config, self._settings)
 
     def note_shed(self) -> None:
         if self.memory.supervisor.state is State.SHED and self.config.mode != "off":
@@ -95,7 +103,8 @@ class Cycle:
         if config.regulator.kind == "lqr" or not (config.schedule or memory.forecasts):
             return None
         pending, dvs = countdown(config, time, memory.samples), memory.estimator.inputs[len(config.mv) :]
-        return preview.gather(config, self._settings, pending, memory.forecasts, dvs, self.setup.design.grid.samples)
+        samples = self.setup.design.grid.samples
+        return preview.gather(config, self._own_settings, pending, memory.forecasts, dvs, samples)
 
     def _decide(self, request: Request | None, elapsed: int) -> Answer:
         """Run the chain, and shed if it ends there."""
@@ -198,6 +207,7 @@ class Cycle:
             reporter.cv_statuses(screen, settings, self.memory.estimator.estimate, answer),
         )
         tags = reporter.tags(self.config, settings, readings, screen, self.memory.estimator, answer, statuses)
+        tags.update(self._margin_tags)
         tags["status.state"], tags["status.stage"] = supervisor.state.shown, answer.stage.value
         tags["status.reason"] = (
             explain.sentence(self._reasons(answer, tags, previewing)) or "Controlling, with no limit in the way"
@@ -205,7 +215,7 @@ class Cycle:
         tags["status.last_refusal"] = ""
         tags["status.model"], tags["status.pending"] = self.config.switching.active or "", len(self.config.schedule)
         tags["status.cycle"], tags["status.connected"] = self.memory.cycle, supervisor.connected
-        tags["status.alarm"] = ""
+        tags["status.alarm"] = self._margins.alarm if self._margins else ""
         tags["status.cycle_seconds"], tags["status.overruns"] = 0.0, self.memory.samples + 1 - self.memory.cycle
         return StepResult(writes, tags)
 
@@ -232,7 +242,17 @@ class Cycle:
             yield supervisor.obstacle()
         if answer.plan:
             called = [name for name, left in zip(config.mv, self.memory.reserve_left.tolist(), strict=True) if left]
-            held_back = list(explain.constraints(config, tags, called))
+            shown = _with_margins(config, tags) if self._margins else config
+            held_back = list(explain.constraints(shown, tags, called))
             yield from held_back
             if answer.stage is Stage.CONSTRAINED and not held_back:
                 yield "the plan is shaped by a limit or deadband ahead"
+
+
+def _with_margins(config: Config, tags: Mapping[str, Any]) -> Config:
+    """With the CVs' margins in force in place of the user's."""
+    cvs = {
+        name: cv.model_copy(update={f"{side}_margin": tags[f"cv.{name}.{side}_backoff"] for side in SIDES})
+        for name, cv in config.cv.items()
+    }
+    return config.model_copy(update={"cv": cvs})

@@ -14,7 +14,7 @@ from steadyhand.control.estimator import Estimator
 from steadyhand.control.exchange import Answer
 from steadyhand.control.readings import number
 from steadyhand.control.screening import Screen
-from steadyhand.control.settings import OUTWARD, Settings
+from steadyhand.control.settings import OUTWARD, SIDES, Settings
 from steadyhand.models.linear import Array, Mask
 
 NEAR = 1e-4
@@ -144,6 +144,15 @@ class Reporter:
             for key, values in found.items():
                 tags.update(zip(self._keys[kind][key], values, strict=True))
         return tags
+
+
+def margins_in_force(config: Config, settings: Settings) -> dict[str, float]:
+    return {
+        f"{kind}.{name}.{side}_backoff": margin * variable.scale
+        for kind, economy in (("mv", settings.mv), ("cv", settings.cv))
+        for (name, variable), margins in zip(getattr(config, kind).items(), economy.margins.T.tolist(), strict=True)
+        for side, margin in zip(SIDES, margins, strict=True)
+    }
 
 
 def _limits(found: tuple[Mask, Array] | None, scale: Array) -> dict[str, Any]:

@@ -40,6 +40,14 @@ class Economy:
             vector(v.nominal for v in variables) / scale,
         )
 
+    def keeping(self, margins: Array) -> "Economy":
+        """With the larger of its own margins and these, which shrink in proportion where they do not fit."""
+        extra = np.maximum(margins - self.margins, 0.0)
+        spare = np.maximum(self.limits[1] - self.limits[0] - self.margins.sum(axis=0), 0.0)
+        wanted = extra.sum(axis=0)
+        share = np.divide(spare, wanted, out=np.ones_like(spare), where=wanted > spare)
+        return replace(self, margins=self.margins + share * extra)
+
     def rate(self, values: Array) -> float:
         return float(self.cost @ values + self.quadratic_cost @ (values - self.nominal) ** 2)
 
@@ -100,6 +108,11 @@ class Settings:
             strict=any(v.limit_kind != "soft" for v in cvs),
             banded=any(v.deadband for v in cvs),
         )
+
+    def keeping(self, margins: Array) -> "Settings":
+        """`margins` has the MVs and then the CVs."""
+        mv, cv = np.hsplit(margins, [len(self.max_move)])
+        return replace(self, mv=self.mv.keeping(mv), cv=self.cv.keeping(cv))
 
     def constrains(self, i: int) -> bool:
         """Whether this CV has a limit or a setpoint."""

@@ -1,5 +1,6 @@
 """Configurations that are ready to be put into force, and the costly set-up behind them."""
 
+from collections import deque
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
@@ -13,9 +14,12 @@ from steadyhand.config.fields import Section
 from steadyhand.config.names import declared
 from steadyhand.config.rules import control_problems
 from steadyhand.config.schema import Config
+from steadyhand.control.backoff.running import Margins
 from steadyhand.control.design import Design
 from steadyhand.control.executor import Executor, Solves
 from steadyhand.control.planner import Planner
+
+_known_margins: deque[tuple[tuple[Any, ...], Margins]] = deque(maxlen=1024)
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,24 @@ class Change:
 
 def build(config: Config, executor: Executor | None) -> Setup:
     design = Design(config)
+    margins_for(config)
     return Setup(setup_key(config), design, executor(config) if executor else Planner(config, design))
+
+
+def margins_for(config: Config) -> Margins | None:
+    """They follow limits, costs and setpoints too, which need no fresh `Setup`, so they are remembered apart.
+
+    `build` and `Lookahead` ask first, off the control path, and the cycle then finds them here.
+    """
+    if config.backoff.method == "none" and all(mv.regulates for mv in config.mv.values()):
+        return None
+    dvs = [(name, dv.measured, dv.enabled) for name, dv in config.dv.items()]
+    key = (list(config.mv.items()), list(config.cv.items()), dvs, config.sample_time, setup_key(config))
+    margins = next((margins for known, margins in reversed(_known_margins.copy()) if known == key), None)
+    if margins is None:
+        margins = Margins.of(config)
+        _known_margins.append((key, margins))
+    return margins
 
 
 def setup_key(config: Config) -> tuple[Any, ...]:
@@ -80,12 +101,14 @@ class Lookahead:
             sound.append(setup_key(candidate))
             if sound[-1] not in known:
                 Design(candidate)
+            margins_for(candidate)
 
         def check(after: Config, entry: Scheduled) -> None:
             if self._live and (problems := list(_live_problems(after, entry, lacking))):
                 raise ConfigError(problems)
             if needs_rebuild(after, entry.set):
                 try_out(after)
+            margins_for(after)
 
         for name in config.switching.models if config.switching.variable else ():
             try:
@@ -94,6 +117,7 @@ class Lookahead:
                 problems = (replace(p, place=f"models.{name}: {p.place}") for p in error.problems)
                 raise ConfigError(problems) from None
         futures(config, check, _what_changed(config, before) if before else "")
+        margins_for(config)
         self._sound = sound
 
 

@@ -1,0 +1,1 @@
+"""The back-off as figures and as a picture."""
