@@ -108,7 +108,7 @@ class Rig:
         config = load_config(path)
         self.history = []
         self.clock = PatientClock(config.sample_seconds / speed)
-        self.daemon = Daemon(config, speed=speed, on_cycle=self.history.append, clock=self.clock)
+        self.daemon = Daemon(config, path=path, speed=speed, on_cycle=self.history.append, clock=self.clock)
 
     async def __aenter__(self):
         self._task = asyncio.create_task(self.daemon.run())

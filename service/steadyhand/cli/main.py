@@ -10,7 +10,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from steadyhand.cli import browse, cert, check, demo, get, init, run, simulate, user, watch
+from steadyhand.cli import backoff, browse, cert, check, demo, get, init, run, schedule, simulate, user, watch
 from steadyhand.cli.failure import Failure
 from steadyhand.cli.set import set_
 from steadyhand.config.errors import ConfigError
@@ -22,9 +22,13 @@ app.command("run")(run.run)
 app.command("browse")(browse.browse)
 app.command("check")(check.check)
 app.command("simulate")(simulate.simulate)
+app.command("backoff")(backoff.backoff)
 app.command("get")(get.get)
 # A negative value would otherwise be taken for an option.
 app.command("set", context_settings={"ignore_unknown_options": True})(set_)
+app.command("pending")(schedule.pending)
+app.command("cancel")(schedule.cancel)
+app.command("reload")(schedule.reload)
 app.command("watch")(watch.watch)
 app.add_typer(cert.app, name="cert")
 app.add_typer(user.app, name="user")

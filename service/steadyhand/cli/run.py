@@ -10,13 +10,16 @@ def run(
     config: Annotated[Path, typer.Argument(help="The controller file.")],
     cycles: Annotated[int | None, typer.Option(min=1, help="Stop after this many cycles.")] = None,
 ) -> None:
-    """Run a controller against its plant, until Ctrl-C or SIGTERM."""
+    """Run a controller against its plant, until Ctrl-C or SIGTERM. SIGHUP reloads its file."""
     import signal
+
+    from steadyhand.daemon.signals import hangup_noted
 
     # Until the event loop takes the signals over, a request to stop ends the start-up just as cleanly.
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        succeeded = _serve(config, cycles)
+        with hangup_noted() as hangups:
+            succeeded = _serve(config, cycles, hangups)
     except KeyboardInterrupt:
         return
     finally:
@@ -25,7 +28,7 @@ def run(
         raise typer.Exit(1)
 
 
-def _serve(path: Path, cycles: int | None) -> bool:
+def _serve(path: Path, cycles: int | None, hangups: list[int]) -> bool:
     import asyncio
 
     import structlog
@@ -34,13 +37,13 @@ def _serve(path: Path, cycles: int | None) -> bool:
     from steadyhand.config.loading import load_config
     from steadyhand.daemon import logs
     from steadyhand.daemon.service import Daemon
-    from steadyhand.daemon.signals import stop_on_signals
+    from steadyhand.daemon.signals import reload_on_hangup, stop_on_signals
 
     config = load_config(path)
     logs.configure()
     log = structlog.get_logger()
     try:
-        daemon = Daemon(config)
+        daemon = Daemon(config, path=path.absolute())
     except ConfigError as error:
         raise ConfigError(error.problems, str(path)) from None
     except OSError as error:
@@ -48,7 +51,9 @@ def _serve(path: Path, cycles: int | None) -> bool:
         return False
 
     async def serve() -> None:
-        with stop_on_signals(daemon.stop):
+        with stop_on_signals(daemon.stop), reload_on_hangup(daemon.reload_soon):
+            if hangups:
+                daemon.reload_soon()
             await daemon.run(cycles)
 
     try:

@@ -7,6 +7,8 @@ import typer
 from steadyhand.cli import login
 from steadyhand.cli.failure import Failure
 from steadyhand.cli.get import Url, as_line
+from steadyhand.cli.schedule import entry_line
+from steadyhand.panel.addresses import ADD, UNSET
 
 if TYPE_CHECKING:
     from steadyhand.panel.client import Credentials
@@ -21,22 +23,31 @@ def set_(
     server_certificate: login.ServerCertificate = None,
     certificate: login.Certificate = None,
     key: login.Key = None,
+    at: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Schedule it: 2027-03-01T06:00+01:00, a local time, or +10m.")
+    ] = None,
 ) -> None:
-    """Change one setting of a running controller."""
+    """Change one setting of a running controller, now or at a later time."""
     import asyncio
 
+    from steadyhand.panel.times import with_zone
+
+    at = None if at is None else with_zone(at)
     credentials = login.credentials(user, password_file, server_certificate, certificate, key)
-    print(as_line(name, asyncio.run(_write(url, name, value, credentials))))
+    print(asyncio.run(_write(url, name, value, at, credentials)))
 
 
-async def _write(url: str, name: str, text: str, credentials: "Credentials | None") -> object:
+async def _write(url: str, name: str, text: str, at: str | None, credentials: "Credentials | None") -> str:
     from steadyhand.panel.client import PanelError, connect
 
     try:
         async with connect(url, credentials=credentials) as panel:
             value = _parse(name, await panel.type_of(name), text)
+            if at is not None:
+                id, time = await panel.call(ADD, at, [name], [text])
+                return entry_line(id, time, {name: value})
             await panel.write(name, value)
-            return (await panel.read([name]))[name]
+            return as_line(name, (await panel.read([name]))[name])
     except PanelError as error:
         raise Failure(str(error)) from error
 
@@ -46,7 +57,6 @@ def _parse(name: str, kind: type, text: str) -> object:
     from steadyhand.config.changes import parse_value
     from steadyhand.config.fields import Access
     from steadyhand.config.names import Name
-    from steadyhand.panel.addresses import UNSET
 
     if kind is object:
         return text

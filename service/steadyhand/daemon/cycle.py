@@ -2,13 +2,16 @@
 
 import asyncio
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from steadyhand.control.report import StepResult
 from steadyhand.daemon.clock import Clock
 from steadyhand.daemon.freshness import Freshness
 from steadyhand.daemon.recorder import Recorder
 from steadyhand.daemon.restart import Start, samples_since
+from steadyhand.daemon.stocking import Stocking
 from steadyhand.daemon.worker import Timeouts
 from steadyhand.link.plant import PlantLink, Sample
 
@@ -34,6 +37,7 @@ class Cycle:
         stopping: asyncio.Event,
         recorder: Recorder,
         timeouts: Timeouts,
+        stocking: Stocking,
         period: float,
     ) -> None:
         self._controller = start.controller
@@ -43,6 +47,7 @@ class Cycle:
         self._stopping = stopping
         self._recorder = recorder
         self._timeouts = timeouts
+        self._stocking = stocking
         self._period = period
         self._freshness = Freshness(self._controller.config.plant, warm=start.resuming)
         self._thread = ThreadPoolExecutor(1, "steadyhand-step")
@@ -62,7 +67,7 @@ class Cycle:
             await self._clock.tick()
             self._freshness.judge(await self._link.read(self._clock.seconds_until(READ_BY)))
 
-    async def run(self, elapsed: int) -> dict[str, Any]:
+    async def run(self, elapsed: int) -> StepResult:
         """Run the cycle of the present sample, `elapsed` samples after the last, and return its results."""
         began = self._clock.seconds_until(0)
         self._overruns += elapsed - 1
@@ -74,18 +79,27 @@ class Cycle:
         async with self.between:
             self._shed_if_unsafe()
             self._timeouts.seen = False
-            result = await in_thread(partial(self._controller.step, readings, elapsed=elapsed, time=now))
+            before, given = self._controller.config, readings | {"setup.background": True}
+            result = await in_thread(partial(self._controller.step, given, elapsed=elapsed, time=now))
             self._active, self.has_run = result.state == "on", True
+            if result.applied:
+                await self._recorder.applied(result.applied, before)
             await self._recorder.note_shed(result.tags["status.reason"])
             await self._write(result.writes, connected=readings["plant.connected"])
             tags = result.tags | {
                 "status.cycle_seconds": began - self._clock.seconds_until(0),
                 "status.overruns": self._overruns,
-                "status.alarm": "; ".join(self._alarms()),
+                "status.alarm": "; ".join(self._alarms(result.tags["status.alarm"])),
             }
-            inputs = {"readings": readings, "elapsed": elapsed, "timed_out": self._timeouts.seen}
+            inputs = {
+                "readings": readings,
+                "elapsed": elapsed,
+                "timed_out": self._timeouts.seen,
+                "postponed": result.postponed,
+            }
             await self._recorder.cycle(now, inputs, result.writes, tags, in_thread)
-        return tags
+        self._stocking.look(result.postponed)
+        return replace(result, tags=tags)
 
     def close(self) -> None:
         self._thread.shutdown()
@@ -125,6 +139,7 @@ class Cycle:
         if connected:  # the controller itself counts the cycles without data
             self._missed_beats = self._missed_beats + 1 if self._link.beat_owed else 0
 
-    def _alarms(self) -> list[str]:
+    def _alarms(self, of_controller: str) -> list[str]:
         rival = f"{_RIVAL[0].upper()}{_RIVAL[1:]}, so this one writes nothing; stop one of the two"
-        return [alarm for alarm in (rival if self._rival_for else "", self._recorder.alarm) if alarm]
+        alarms = (rival if self._rival_for else "", self._recorder.alarm, self._stocking.alarm, of_controller)
+        return [alarm for alarm in alarms if alarm]

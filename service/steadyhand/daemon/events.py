@@ -2,13 +2,14 @@
 
 import logging
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 
 import structlog
 
+from steadyhand.config.errors import shown
 from steadyhand.config.schema import Config
 from steadyhand.panel.events import Event, Severity
 
@@ -87,12 +88,13 @@ class Events:
         self._unmeasured = {f"cv.{name}.status" for name, cv in config.cv.items() if not cv.measured}
         self._signals = {_STAGE: _Signal("idle"), _LINK: _Signal("up")}
         self._state = ""
-        self._overruns = 0
+        self._overruns = self._cycle = 0
         self.recent: deque[Event] = deque(maxlen=KEPT)
         self.unsent: deque[Event] = deque()
 
     def note(self, tags: Mapping[str, Any]) -> None:
         """Announce what this cycle has changed."""
+        self._cycle = tags["status.cycle"]
         for name, value in self._values(tags):
             if name not in self._signals:
                 self._signals[name] = _Signal("ok")
@@ -113,6 +115,21 @@ class Events:
             message = f"Control is on. {reason}" if state == "on" else reason
             event = Event(self._now(), tags["status.cycle"], _STATE, state, severity, message)
             self._add("state changed", event, state=tags[_STATE])
+
+    def note_applied(self, applied: Iterable[tuple[str, Mapping[str, Any]]]) -> None:
+        """Announce what the last step has put into force by itself, or has failed to."""
+        for cause, changes in applied:
+            source, _, rest = cause.partition(" ")
+            subject = f"Scheduled change {rest}" if source == "schedule" else f"The switch of the model {rest}".strip()
+            values = (f"{name} = {'none' if value is None else shown(value)}" for name, value in changes.items())
+            if changes:
+                self.tell(source, "applied", INFO, f"{subject} has taken effect: {', '.join(values)}")
+            else:
+                self.tell(source, "failed", ERROR, subject)
+
+    def tell(self, name: str, value: str, severity: Severity, message: str) -> None:
+        """Announce something that no result shows."""
+        self._add(f"{name} event", Event(self._now(), self._cycle, name, value, severity, message))
 
     def rearm(self) -> None:
         """Control has been asked for, so a shed in the very next cycle is a new one."""

@@ -12,14 +12,17 @@ from typing import Any
 
 from steadyhand.config.errors import ConfigError, Problem, shown
 from steadyhand.config.fields import Access
-from steadyhand.config.names import lookup
+from steadyhand.config.names import lookup, setting_or_none
 from steadyhand.config.schema import Config
 from steadyhand.config.validation import plain
+from steadyhand.control.setups import Change
 from steadyhand.daemon.restart import DAEMON, Start, wiring
 from steadyhand.journal.reader import Reader
-from steadyhand.journal.records import Audit, Kind, Record, State
-from steadyhand.journal.settings import differences, setting_or_none
+from steadyhand.journal.records import Audit, Kind, Record, Setting, State
+from steadyhand.journal.schedule import SCHEDULE, spent_ids, stored_schedule
+from steadyhand.journal.settings import differences
 from steadyhand.journal.writer import PATIENCE_SECONDS, Writer
+from steadyhand.panel.addresses import RELOAD
 from steadyhand.panel.events import Event
 
 # Giving control up waits no longer than this for the disk, and goes ahead whatever comes of it.
@@ -34,6 +37,9 @@ class Recorder:
     def __init__(self, file: Config, start: Start, journal: Writer | None, now: Callable[[], datetime]) -> None:
         self._file, self._start, self._journal, self._now = file, start, journal, now
         self._controller = controller = start.controller
+        self._spent = spent_ids(journal.settings) if journal else []
+        self._overwritten = False
+        """Whether a step has changed settings beside a request, so that what either stored lacks the other's."""
         self._reading = ThreadPoolExecutor(1, "steadyhand-history")
         time, cycle = (start.restored.time, start.restored.cycle) if start.restored else (now(), 0)
         snapshot = controller.snapshot(history=False)
@@ -43,13 +49,18 @@ class Recorder:
     def alarm(self) -> str:
         return self._journal.alarm if self._journal else ""
 
+    def settings(self, config: Config, file: Config | None = None) -> dict[str, Setting]:
+        """What must be stored beside the file, by default the one in force, to arrive at `config`."""
+        spent = self._spent if file is None else spent_ids(self.settings(self._controller.config))
+        return differences(file or self._file, config) | stored_schedule(file or self._file, config, spent)
+
     async def start(self) -> None:
         """Raises OSError if the very first start cannot be stored, as the next one would count as the first too."""
         if not (journal := self._journal):
             return
         config, restored = self._controller.config, self._start.restored is not None
         start = self._record(Kind.START, config=config, version=version("steadyhand"), restored=restored)
-        records, settings = [start, self._checkpoint(self._controller.snapshot())], differences(self._file, config)
+        records, settings = [start, self._checkpoint(self._controller.snapshot())], self.settings(config)
         marked = journal.allow_resume(config.mode == "on")
         stored = journal.put(records, audit=self._start.dropped, settings=settings, state=self._state)
         await _wait([marked, stored], PATIENCE_SECONDS)
@@ -76,6 +87,27 @@ class Recorder:
             records.append(self._checkpoint(await in_thread(self._controller.snapshot)))
         journal.put(records, state=self._state)
 
+    async def applied(self, applied: Iterable[tuple[str, Mapping[str, Any]]], before: Config) -> None:
+        """Audit and store what a step has put into force by itself, or has failed to."""
+        if not (journal := self._journal):
+            return
+        now, audit = self._now(), []
+        latest: dict[str, Any] = {}
+        for cause, changes in applied:
+            for name, value in changes.items():
+                audit.append(
+                    Audit(now, DAEMON, name, latest.get(name, setting_or_none(before, name)), value, reason=cause)
+                )
+                latest[name] = value
+            if not changes:
+                audit.append(Audit(now, DAEMON, cause.split()[0], None, None, True, cause[:_REFUSED_LETTERS]))
+        self._overwritten = True
+        self._state = replace(self._state, snapshot=self._controller.snapshot(history=False))
+        journal.put(audit=audit, settings=self.settings(self._controller.config), state=self._state)
+        if "mode" in latest:
+            marked, _ = self._store_mode(journal, [], [])
+            await _wait([marked], _LEAVING_SECONDS)
+
     def event(self, event: Event) -> None:
         if self._journal:
             data = {"name": event.name, "value": event.value, "severity": int(event.severity), "message": event.message}
@@ -97,13 +129,19 @@ class Recorder:
             marked, _ = self._store_mode(self._journal, [], [entry])
             await _wait([marked], _LEAVING_SECONDS)
 
-    async def store(self, config: Config, user: str) -> None:
-        """Make the settings of `config` durable before they are put into force, or raise ConfigError."""
+    async def store(self, change: Change, user: str, file: Config | None = None) -> None:
+        """Make a change durable before it is put into force, or raise ConfigError. A reload gives the new `file`."""
         if not self._journal:
             return
-        changed = differences(self._controller.config, config).items()
-        audit = [Audit(self._now(), user, name, setting.file_value, setting.value) for name, setting in changed]
-        stored = self._journal.put(audit=audit, settings=differences(self._file, config), state=self._state)
+        old, new, now = change.base, change.config, self._now()
+        audit = [Audit(now, user, name, s.file_value, s.value) for name, s in differences(old, new).items()]
+        if old.schedule is not new.schedule:
+            audit += [Audit(now, user, SCHEDULE, e.model_dump(), None) for e in old.schedule if e not in new.schedule]
+            audit += [Audit(now, user, SCHEDULE, None, e.model_dump()) for e in new.schedule if e not in old.schedule]
+        if file:
+            audit.insert(0, Audit(now, user, RELOAD, None, None))
+        self._overwritten = old is not self._controller.config
+        stored = self._journal.put(audit=audit, settings=self.settings(new, file), state=self._state)
         await _wait([stored], PATIENCE_SECONDS)
         if cause := _failure(stored):
             remedy = "free space on its disk and try again; control can still be switched off"
@@ -112,16 +150,29 @@ class Recorder:
     def take_back(self) -> None:
         """What `store` was given has not come into force."""
         if self._journal:
-            self._journal.put(settings=differences(self._file, self._controller.config))
+            self._journal.put(settings=self.settings(self._controller.config))
+
+    def reloaded(self, file: Config) -> Awaitable[None]:
+        """A reload is now in force. A replay follows it by the checkpoint."""
+        self._spent, self._file = spent_ids(self.settings(self._controller.config, file)), file
+        if not self._journal:
+            return _wait((), 0)
+        self._state = replace(self._state, snapshot=self._controller.snapshot(history=False))
+        records, settings = [self._checkpoint(self._controller.snapshot())], self.settings(self._controller.config)
+        return _wait([self._journal.put(records, settings=settings, state=self._state)], PATIENCE_SECONDS)
 
     def committed(self, changes: Mapping[str, object], user: str, mode_before: str) -> Awaitable[None]:
         """Queue a change that is now in force. What is returned waits until a change of mode is durable."""
-        pending: Iterable[Future[Any]] = ()
+        pending: list[Future[Any]] = []
         mode = self._controller.config.mode
         if self._journal:
+            if SCHEDULE in changes:  # an entry may have fallen due since the change was prepared
+                changes = {SCHEDULE: self._controller.config.schedule}
+            if changes.keys() != {"mode"} and (self._overwritten or user == DAEMON):
+                pending.append(self._journal.put(settings=self.settings(self._controller.config)))
             records = [self._record(Kind.CHANGE, changes=plain(dict(changes)), user=user)]
             if "mode" in changes:
-                pending = self._store_mode(
+                pending += self._store_mode(
                     self._journal, records, [Audit(self._now(), user, "mode", mode_before, mode)]
                 )
             else:

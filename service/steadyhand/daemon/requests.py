@@ -1,16 +1,22 @@
 """Operators' changes: each is checked, stored, and only then put into force between two cycles."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Mapping
+import contextlib
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from pathlib import Path
 
 import structlog
 
 from steadyhand.config.changes import entry_problems
 from steadyhand.config.errors import ConfigError, Problem
 from steadyhand.config.rules import control_problems
-from steadyhand.control.controller import Change, Controller
+from steadyhand.config.schema import Config
+from steadyhand.control.controller import Controller
+from steadyhand.control.setups import Change
 from steadyhand.daemon.cycle import Cycle
+from steadyhand.daemon.pending import check_entry_limits
 from steadyhand.daemon.recorder import Recorder
+from steadyhand.daemon.reloading import reread
 
 log = structlog.get_logger()
 
@@ -41,16 +47,60 @@ class Requests:
 
     async def submit(self, changes: Mapping[str, object], user: str) -> None:
         """All or none. Raises `ConfigError` to refuse them."""
-        try:
+        with self.audited(changes, user):
             if changes.keys() == {"mode"} and changes["mode"] in _NOT_IN_CONTROL:
                 await self._leave(changes, user)
+            elif "schedule" in changes:
+                raise ConfigError(Problem("schedule", "cannot be written whole", "add or cancel one change at a time"))
             else:
                 await self._change(changes, user)
-        except ConfigError as error:
-            log.warning("change refused", user=user, changes=dict(changes), cause=str(error))
-            self._recorder.refused(changes, user, str(error))
-            raise
         log.info("change applied", user=user, changes=dict(changes))
+
+    @contextlib.contextmanager
+    def audited(self, asked: Mapping[str, object], user: str) -> Iterator[None]:
+        """Log and audit a refusal within the block."""
+        try:
+            yield
+        except ConfigError as error:
+            log.warning("change refused", user=user, changes=dict(asked), cause=str(error))
+            self._recorder.refused(asked, user, str(error))
+            raise
+
+    async def reschedule(
+        self, edit: Callable[[Config], Mapping[str, object]], user: str, *, cancelled: str = "", forced: bool = False
+    ) -> None:
+        """`edit` gives the change of `schedule`, in a thread. If `forced`, no entry limit or full disk can stop it."""
+        async with self._changing:
+            config = self._controller.config
+            changes = await asyncio.to_thread(edit, config)
+            change = await asyncio.to_thread(self._controller.prepare if forced else self._prepare, changes)
+            with self._undone_if_refused(change):
+                _check_not_overtaken(config, change.base)
+                if not forced:
+                    await self._store(change, user)
+                async with self._cycle.between:
+                    self._check_running()
+                    if cancelled and all(entry.id != cancelled for entry in self._controller.config.schedule):
+                        raise ConfigError(Problem(f"change {cancelled}", "has just taken effect", "set the old values"))
+                    durable = await self._commit(change, changes, user)
+            await durable
+
+    async def reload(self, path: Path, user: str) -> list[str]:
+        """Put the file into force, with operators' values carried over. Returns notes on those."""
+        async with self._changing:
+            config = self._controller.config
+            new = await asyncio.to_thread(reread, path, config, self._recorder.settings(config))
+            change = await asyncio.to_thread(self._controller.prepare_config, new.config)
+            with self._undone_if_refused(change):
+                _check_not_overtaken(config, change.base)
+                self._check(change, self._times_left)
+                await self._recorder.store(change, user, new.file)
+                async with self._cycle.between:
+                    self._check(change, self._times_left)
+                    self._controller.commit(change)
+                    durable = self._recorder.reloaded(new.file)
+            await durable
+        return new.notes
 
     async def _leave(self, changes: Mapping[str, object], user: str) -> None:
         """Stop moving the plant, ahead of any change that is being prepared, a hung solve or a full disk."""
@@ -69,22 +119,37 @@ class Requests:
         async with self._changing:
             if problems := entry_problems(self._controller.config, changes):
                 raise ConfigError(problems)
-            change = await asyncio.to_thread(self._controller.prepare, changes)
-            try:
+            change = await asyncio.to_thread(self._prepare, changes)
+            with self._undone_if_refused(change):
                 self._check(change, times_left)
                 await self._store(change, user)
                 async with self._cycle.between:
                     self._check(change, times_left)  # again, as a shed may have come while the disk was busy
                     durable = await self._commit(change, changes, user)
-            except ConfigError:
-                change.discard()
-                self._recorder.take_back()
-                raise
             await durable
+
+    def _prepare(self, changes: Mapping[str, object]) -> Change:
+        change = self._controller.prepare(changes)
+        try:
+            if changes.keys() != {"mode"}:
+                check_entry_limits(change.base, change.config)
+        except ConfigError:
+            change.discard()
+            raise
+        return change
+
+    @contextlib.contextmanager
+    def _undone_if_refused(self, change: Change) -> Iterator[None]:
+        try:
+            yield
+        except ConfigError:
+            change.discard()
+            self._recorder.take_back()
+            raise
 
     async def _store(self, change: Change, user: str) -> None:
         try:
-            await self._recorder.store(change.config, user)
+            await self._recorder.store(change, user)
         except ConfigError as error:
             mode = change.config.mode
             if "mode" not in change.names or mode not in _NOT_IN_CONTROL:
@@ -102,11 +167,14 @@ class Requests:
             await self._on_mode(before, self._controller.config.mode)
         return durable
 
+    def _check_running(self) -> None:
+        if self._stopping.is_set():
+            raise ConfigError(Problem("the controller", "is stopping", "try again once it runs"))
+
     def _check(self, change: Change, times_left: int) -> None:
         mode = self._controller.config.mode
         asked = change.config.mode if "mode" in change.names else mode
-        if self._stopping.is_set():
-            raise ConfigError(Problem("the controller", "is stopping", "try again once it runs"))
+        self._check_running()
         if self._times_left != times_left and asked not in (mode, "off"):
             raise ConfigError(Problem("mode", f"was set to {mode} after this request", "ask again if need be"))
         if asked != "on":
@@ -117,3 +185,9 @@ class Requests:
         obstacle = self._controller.obstacle() if self._cycle.has_run else "the plant has not been read yet"
         if mode != "on" and obstacle:
             raise ConfigError(Problem("mode", f"cannot be on now: {obstacle}", "ask again once that has cleared"))
+
+
+def _check_not_overtaken(seen: Config, base: Config) -> None:
+    """A request that was worked out from `seen` would bring back an entry that has fallen due since."""
+    if seen.schedule != base.schedule or seen.switching != base.switching:
+        raise ConfigError(Problem("the request", "was overtaken by a scheduled change or a model switch", "try again"))

@@ -6,15 +6,19 @@ from datetime import datetime
 
 import structlog
 
+from steadyhand.config.agenda import label
 from steadyhand.config.changes import needs_rebuild
 from steadyhand.config.errors import ConfigError
+from steadyhand.config.names import setting_or_none
 from steadyhand.config.rules import control_problems
 from steadyhand.config.schema import Config
 from steadyhand.control.controller import Controller
 from steadyhand.control.executor import Executor
 from steadyhand.daemon.clock import Clock
+from steadyhand.daemon.pending import sift
 from steadyhand.journal.records import Audit, State
-from steadyhand.journal.settings import differences, restore, setting_or_none
+from steadyhand.journal.schedule import SCHEDULE, merged_schedule
+from steadyhand.journal.settings import differences, restore
 from steadyhand.journal.writer import Writer
 from steadyhand.link.nodes import named_nodes
 
@@ -50,6 +54,7 @@ def begin(file: Config, journal: Writer | None, executor: Executor, clock: Clock
         return Start(Controller(file, executor=executor))
     controller, causes = _set_up(file, journal, executor)
     dropped = {name: (journal.settings[name].value, cause) for name, cause in causes.items()}
+    unscheduled = _restore_schedule(controller, file, journal, clock.now())
     unfit = _restore(controller, state, (clock.now() - state.time).total_seconds() * speed)
     if unfit:
         log.info("state not restored", cause=unfit)
@@ -75,7 +80,7 @@ def begin(file: Config, journal: Writer | None, executor: Executor, clock: Clock
         log.warning("stored setting dropped", name=entry.name, stored=entry.old, now=entry.new, cause=entry.reason)
     for name, setting in differences(file, controller.config).items():
         log.info("stored setting kept", name=name, value=setting.value, file_value=setting.file_value)
-    return Start(controller, None if unfit else state, audit)
+    return Start(controller, None if unfit else state, (*audit, *unscheduled))
 
 
 def samples_since(state: State, now: datetime, period: float) -> int:
@@ -94,6 +99,23 @@ def _set_up(file: Config, journal: Writer, executor: Executor) -> tuple[Controll
         cause = f"the design does not work with the stored tuning: {error.problems[0]}"
     config, dropped = restore(file, {name: s for name, s in journal.settings.items() if name not in suspects})
     return Controller(config, executor=executor), dropped | dict.fromkeys(suspects, cause)
+
+
+def _restore_schedule(controller: Controller, file: Config, journal: Writer, now: datetime) -> list[Audit]:
+    """Enter the changes that are still pending; the first cycle applies those that are due. Returns the dropped."""
+    entries = merged_schedule(file, journal.settings)
+    kept, unfit = sift(controller.config, entries, file.schedule)
+    if kept:
+        controller.set(SCHEDULE, kept)
+    for entry in file.schedule:
+        if entry not in entries:
+            log.info("scheduled change passed over", change=label(entry), cause="its id has been used")
+    for entry in kept:
+        late = (entry.seconds or 0.0) <= now.timestamp()
+        log.info("scheduled change fell due while stopped" if late else "scheduled change kept", change=label(entry))
+    for entry, cause in unfit:
+        log.warning("scheduled change dropped", change=label(entry), cause=cause)
+    return [Audit(now, DAEMON, SCHEDULE, entry.model_dump(), None, reason=cause) for entry, cause in unfit]
 
 
 def _restore(controller: Controller, state: State, age: float) -> str:

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import gc
+import sys
 from collections.abc import AsyncIterator, Callable, Coroutine, Mapping
 from functools import partial
 from pathlib import Path
@@ -18,9 +19,11 @@ from steadyhand.control.planner import Planner
 from steadyhand.daemon import restart
 from steadyhand.daemon.clock import Clock, SampleClock
 from steadyhand.daemon.cycle import SOLVE_BY, Cycle
+from steadyhand.daemon.desk import Desk
 from steadyhand.daemon.events import Events
 from steadyhand.daemon.recorder import Recorder
 from steadyhand.daemon.requests import Requests
+from steadyhand.daemon.stocking import Stocking
 from steadyhand.daemon.worker import Timeouts, Worker
 from steadyhand.journal.writer import Writer
 from steadyhand.link.nodes import node_problems
@@ -28,10 +31,14 @@ from steadyhand.link.plant import PlantLink
 from steadyhand.link.security import security_problems
 from steadyhand.panel.events import Event
 from steadyhand.panel.server import OperatorServer
+from steadyhand.panel.users import Account, Role
 
 log = structlog.get_logger()
 
 _FIRST_CONTACT_SECONDS = 3.0
+_SIGNAL = Account("(SIGHUP)", Role.ENGINEER)
+# Each numpy call of the step's thread gives up the GIL, and by default waits 5 ms for a busy event loop to return it.
+_SWITCH_SECONDS = 0.0002
 
 
 class RunError(OSError):
@@ -44,13 +51,14 @@ class Daemon:
     A wrong file or journal raises `ConfigError`, and a journal that cannot be had OSError.
 
     `speed` shortens the samples, for a simulated plant that runs as much faster. `on_cycle` is given each cycle's
-    results, and must be quick.
+    results, and must be quick. `path` is the file that a reload reads.
     """
 
     def __init__(
         self,
         config: Config,
         *,
+        path: Path | None = None,
         speed: float = 1.0,
         on_cycle: Callable[[Mapping[str, Any]], None] | None = None,
         clock: Clock | None = None,
@@ -63,6 +71,7 @@ class Daemon:
         self._stopping = asyncio.Event()
         self._publishing = asyncio.Lock()
         self._unpublished = asyncio.Event()
+        self._reload_wanted = asyncio.Event()
         self._tags: dict[str, Any] = {}
         self._publish_failed = False
         self._link = PlantLink(config, period)
@@ -77,12 +86,17 @@ class Daemon:
             undo.callback(self.controller.close)
             self._recorder = recorder = Recorder(config, start, journal, self._clock.now)
             undo.callback(recorder.close)
-            self._cycle = Cycle(start, self._link, self._clock, self._stopping, recorder, solves, period)
+            self._stocking = stocking = Stocking(self.controller, self._clock.now)
+            undo.callback(stocking.close)
+            self._cycle = Cycle(start, self._link, self._clock, self._stopping, recorder, solves, stocking, period)
             undo.callback(self._cycle.close)
             self._events = Events(config, self._clock.now, recorder.event)
             self._requests = Requests(self.controller, self._cycle, recorder, self._stopping, self._mode_changed)
+            self.desk = Desk(
+                self.controller, self._requests, recorder, self._events, path, self._clock.now, self._changed
+            )
             self._panel = OperatorServer(
-                self.controller.config, self.submit, refused=recorder.refused, history=recorder.history
+                self.controller.config, self.submit, refused=recorder.refused, history=recorder.history, desk=self.desk
             )
             self._held = undo.pop_all()
 
@@ -121,6 +135,8 @@ class Daemon:
             stack.push_async_callback(self._panel.stop)
             await self._recorder.start()
             stack.enter_context(threadpool_limits(1))
+            stack.callback(sys.setswitchinterval, sys.getswitchinterval())
+            sys.setswitchinterval(_SWITCH_SECONDS)
             gc.freeze()  # a full collection of the address space would take longer than a fast cycle
             stack.callback(gc.unfreeze)
             if self.controller.config.journal.path is None:
@@ -129,14 +145,18 @@ class Daemon:
                 )
             log.info("started", name=self.controller.config.name, operator_url=self.operator_url)
             self.ready.set()
+            self._stocking.look()
+            jobs = (self._link.connection.maintain, self._keep_published, self._keep_reloaded, self._stopping.wait)
             tasks = [
                 await stack.enter_async_context(_beside(job()))
-                for job in (self._link.connection.maintain, self._keep_published, self._stopping.wait)
+                for job in (*jobs, partial(self._stocking.run, self.desk.give_up))
             ]
             stack.push_async_callback(self._link.release)
             tasks.append(await stack.enter_async_context(_beside(self._run_cycles(cycles))))
             try:
-                await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+                ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+                if any(task.cancelled() for task in ended):  # this must not pass for a clean stop
+                    raise RuntimeError("one of the daemon's tasks was cancelled")
             finally:
                 self.stop()
                 async with self._cycle.between:  # a write under way is finished, not cut off
@@ -146,6 +166,10 @@ class Daemon:
     def stop(self) -> None:
         """Ask `run` to end; no move is sent after this."""
         self._stopping.set()
+
+    def reload_soon(self) -> None:
+        """Ask for a reload, as SIGHUP does; the log and an event tell what came of it."""
+        self._reload_wanted.set()
 
     async def submit(self, changes: Mapping[str, object], user: str) -> None:
         """Apply an operator's changes between two cycles, all or none. Raises `ConfigError` to refuse them."""
@@ -160,12 +184,14 @@ class Daemon:
         done = 0
         while cycles is None or done < cycles:
             try:
-                self._tags = await self._cycle.run(await self._clock.tick())
+                result = await self._cycle.run(await self._clock.tick())
             except Exception:
                 self._recorder.shed("an internal error ended control")
                 raise
             done += 1
+            self._tags = result.tags
             self._events.note(self._tags)
+            self._events.note_applied(result.applied)
             self._unpublished.set()
             if self._on_cycle is not None:
                 self._on_cycle(self._tags)
@@ -179,6 +205,17 @@ class Daemon:
             await self._unpublished.wait()
             self._unpublished.clear()
             await self._publish()
+
+    async def _keep_reloaded(self) -> None:
+        while True:
+            await self._reload_wanted.wait()
+            self._reload_wanted.clear()
+            try:
+                await self.desk.reload(_SIGNAL)
+            except ConfigError:
+                await self._changed()
+            except Exception:  # the old settings go on running
+                log.exception("reload failed")
 
     async def _publish(self) -> None:
         async with self._publishing:
@@ -199,8 +236,12 @@ class Daemon:
         try:
             await self._requests.submit(changes, user)
         finally:  # even a refused batch may have switched control off
-            if self.ready.is_set():
-                await self._publish()
+            await self._changed()
+
+    async def _changed(self) -> None:
+        if self.ready.is_set():
+            self._stocking.look()
+            await self._publish()
 
     async def _mode_changed(self, before: str, mode: str) -> None:
         """Tell DCS and operators now: the next cycle can be minutes away."""

@@ -12,13 +12,16 @@ class Kind(StrEnum):
     START = "start"
     """`config` (as `Config.model_dump` gives it), `version`, `restored`. A checkpoint follows."""
     CHECKPOINT = "checkpoint"
-    """`config` in force, and `snapshot` for `Controller.restore`."""
+    """`config` in force, and `snapshot` for `Controller.restore`. A reload is recorded as one."""
     CHANGE = "change"
     """`changes` as `Controller.prepare` took them, and `user`."""
     SHED = "shed"
     """`reason`, as `Controller.shed` took it. A shed within `step` is among that cycle's results instead."""
     CYCLE = "cycle"
-    """`readings` and `elapsed` (with the record's time, the arguments of `step`), `timed_out`, `writes`, `results`."""
+    """`readings` and `elapsed` (with the record's time, the arguments of `step`), `timed_out`, `writes`, `results`.
+
+    Also `postponed`: a change had to wait for its set-up. A replay passes it as the reading `setup.background`.
+    """
     EVENT = "event"
     """`name`, `value`, `severity`, `message`."""
     GAP = "gap"

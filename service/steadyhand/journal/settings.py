@@ -6,28 +6,28 @@ from typing import Any
 from steadyhand.config.changes import apply_changes, entry_problems
 from steadyhand.config.errors import ConfigError
 from steadyhand.config.fields import Section
-from steadyhand.config.names import value_of
+from steadyhand.config.names import setting_or_none, value_of
 from steadyhand.config.schema import Config
 from steadyhand.journal.records import Setting
+from steadyhand.journal.schedule import SCHEDULE
 
 
 def differences(old: Config, new: Config) -> dict[str, Setting]:
-    """The settings, other than `mode`, in which `new` differs; `file_value` is the one in `old`."""
-    names = [name for name in _differing(old, new, ()) if name != "mode"]
-    return {name: Setting(value_of(new, name), value_of(old, name)) for name in names}
-
-
-def setting_or_none(config: Config, name: str) -> Any:
-    try:
-        return value_of(config, name)
-    except ConfigError:
-        return None
+    """The settings, other than `mode` and `schedule`, in which `new` differs; `file_value` is the one in `old`."""
+    names = [name for name in _differing(old, new, ()) if name not in ("mode", SCHEDULE)]
+    return {name: Setting(setting_or_none(new, name), setting_or_none(old, name)) for name in names}
 
 
 def restore(file: Config, stored: Mapping[str, Setting]) -> tuple[Config, dict[str, str]]:
-    """The file's settings with the stored ones that still hold, and the cause for each one that does not."""
+    """The file's settings with the stored ones that still hold, and the cause for each one that does not.
+
+    The schedule is left empty: its entries can be judged only once the settings are known.
+    """
+    file = file.model_copy(update={SCHEDULE: []})
     dropped, waiting = {}, {}
     for name, setting in stored.items():
+        if name == SCHEDULE:
+            continue
         try:
             if value_of(file, name) == setting.file_value:
                 waiting[name] = setting.value
@@ -73,7 +73,10 @@ def _differing(old: Any, new: Any, at: tuple[str, ...]) -> Iterator[str]:
     if old is new or old == new:
         return
     # The keys of one model pair, or of one set of matrices, make sense only together.
-    whole = len(at) == 4 or at in (("model", "state_space"), ("estimator", "disturbance"))
+    inner = ("model", *at[2:]) if at[:1] == ("models",) else at
+    whole = len(inner) == 4 or inner in (("model", "state_space"), ("estimator", "disturbance"))
+    if at[:1] == ("gain_multiplier",) and len(at) == 2:
+        old, new = old or {}, new or {}
     if whole or type(old) is not type(new) or not isinstance(old, Section | dict):
         yield ".".join(at)
         return

@@ -39,12 +39,13 @@ def named_nodes(config: Config) -> dict[str, str]:
         **{f"cv.{name}": cv for name, cv in config.cv.items() if cv.measured},
         **{f"dv.{name}": dv for name, dv in config.dv.items() if dv.measured},
     }
+    forecasts = {f"dv.{name}.forecast_node": dv.forecast_node for name, dv in config.dv.items()}
     return {
         f"{prefix}.{key}": text
         for prefix, section in sections.items()
         for key, text in section
         if (key == "node" or key.endswith("_node")) and text not in (None, "none")
-    }
+    } | {key: text for key, text in forecasts.items() if text and text != "none"}
 
 
 def written_keys(config: Config) -> list[str]:

@@ -1,6 +1,5 @@
 """The plant as the cycle sees it: one read that gives readings, and one write of moves and handshake."""
 
-import asyncio
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -10,8 +9,10 @@ import structlog
 from asyncua import ua
 
 from steadyhand.config.schema import Config
+from steadyhand.control.preview import LONGEST_FORECAST
 from steadyhand.link import values
 from steadyhand.link.connection import Connection, describe
+from steadyhand.link.deadline import deadline
 from steadyhand.link.heartbeat import Heartbeat
 from steadyhand.link.nodes import ACTIVE, ALIVE, HEARTBEAT, PERMIT, LinkError, named_nodes, variable_of
 from steadyhand.link.redundancy import Redundancy
@@ -28,7 +29,7 @@ _SILENT_READS, _SILENT_SECONDS = 2, 2.0
 class Sample:
     """One read. `readings` has the keys that `Controller.step` takes; it is empty if there is a `problem`."""
 
-    readings: dict[str, float | bool | datetime | None] = field(default_factory=dict)
+    readings: dict[str, float | bool | datetime | list[float] | None] = field(default_factory=dict)
     alive: float | None = None
     problem: str = ""
     other_writer: bool = False
@@ -46,6 +47,7 @@ class PlantLink:
         self._nodes = named_nodes(config)
         self._numbers, self._windups = _sources(config, self._nodes)
         self._stamps = [key for name in config.cv if (key := f"cv.{name}.sampled_at_node") in self._nodes]
+        self._forecasts = [key for key in self._nodes if key.endswith(".forecast_node")]
         # An MV's own node is read only if it is the read-back too.
         unread = {f"mv.{name}.node" for name in config.mv} - set(self._numbers.values())
         self._keys = [key for key in self._nodes if key not in unread]
@@ -69,7 +71,7 @@ class PlantLink:
         if session is None:
             return Sample(problem=self.connection.problem or "the connection was lost")
         try:
-            async with asyncio.timeout(seconds):
+            async with deadline(seconds):
                 data = await session.read(self._keys)
         except TimeoutError as error:
             self._unanswered += 1
@@ -128,11 +130,16 @@ class PlantLink:
             # The flag is compared with the server's only here: rewriting it later would lock the operator out.
             self._active = None if numbers.get(ACTIVE) is None else bool(numbers[ACTIVE])
         self._read_from = session
-        readings: dict[str, float | bool | datetime | None] = {}
+        readings: dict[str, float | bool | datetime | list[float] | None] = {}
         for name, key in self._numbers.items():
             raw = numbers[key]
             readings[name] = numbers[key] = None if raw is None else to_units(raw, variable_of(self._config, key))
         readings |= {key.removesuffix("_node"): values.moment(data[key]) for key in self._stamps}
+        for key in self._forecasts:
+            if series := values.series(data[key], LONGEST_FORECAST):
+                dv = variable_of(self._config, key)
+                zero, per_count = to_units(0, dv), to_units(1, dv) - to_units(0, dv)  # exact sums would take too long
+                readings[key.removesuffix("_node")] = [zero + per_count * raw for raw in series]
         # A flag that cannot be read takes the value that allows less.
         if PERMIT in numbers:
             readings["plant.permit"] = numbers[PERMIT] == 1
@@ -150,7 +157,7 @@ class PlantLink:
         if ACTIVE in numbers:
             self._active = None
         try:
-            async with asyncio.timeout(self._write_seconds):
+            async with deadline(self._write_seconds):
                 statuses = await session.write(numbers)
         except Exception as error:
             session.abort(f"a write has an unknown outcome: {describe(error)}")

@@ -65,6 +65,14 @@ def number(data: ua.DataValue) -> float | None:
     return None
 
 
+def series(data: ua.DataValue, longest: int) -> list[float] | None:
+    """The start of the value, if that is an array of finite numbers of Good quality."""
+    value = content(data)
+    items = value[:longest] if isinstance(value, list) else []
+    sound = all(type(item) is not bool and isinstance(item, int | float) and math.isfinite(item) for item in items)
+    return [float(item) for item in items] if items and sound else None
+
+
 def moment(data: ua.DataValue) -> datetime | None:
     """The value if it is a DateTime of Good quality. A PLC shows one that was never set as 1601, 1970 or 1990."""
     value = content(data)

@@ -3,6 +3,7 @@
 NAMESPACE_PREFIX = "urn:steadyhand:"
 ROOT = "#root"
 LAST_REFUSAL = "status.last_refusal"
+ADD, LIST, CANCEL, RELOAD = "schedule.add", "schedule.list", "schedule.cancel", "reload"
 
 UNSET = "none"
 """Written as a String, this clears an optional setting. A null could be an empty field sent by mistake."""

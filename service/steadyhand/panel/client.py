@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 from urllib.parse import urlparse
 
 from asyncua import Client, ua
@@ -77,9 +78,19 @@ class Panel:
         except (OSError, ua.UaError) as error:
             raise PanelError(f"no answer to the write of {name}, which may still apply; read it to see") from error
         if not status.is_good():
-            reason = str((await self.read([LAST_REFUSAL])).get(LAST_REFUSAL))
-            # Another client's refusal may have come in between.
-            raise PanelError(f"refused ({status.name}): {reason if name in reason else name}")
+            raise await self._refusal(status, name)
+
+    async def call(self, method: str, *arguments: str | list[str]) -> list[Any]:
+        """A method's outputs, or `PanelError` with the server's reason."""
+        inputs = [ua.Variant(argument, ua.VariantType.String) for argument in arguments]
+        request = ua.CallMethodRequest(self._node(ROOT), self._node(method), inputs)
+        try:
+            (result,) = await self._client.uaclient.call([request])
+        except (OSError, ua.UaError) as error:
+            raise PanelError(f"no answer to {method}, which may still apply; see the controller's log") from error
+        if not result.StatusCode.is_good():
+            raise await self._refusal(result.StatusCode, method)
+        return [output.Value for output in result.OutputArguments or []]
 
     async def children(self, folders: Sequence[str]) -> list[tuple[str, bool]]:
         """What lies directly in these folders: each dotted name, and whether it is a folder too."""
@@ -93,7 +104,7 @@ class Panel:
                 found += [
                     (str(child.NodeId.Identifier), child.NodeClass == ua.NodeClass.Object)
                     for child in result.References or []
-                    if child.BrowseName.NamespaceIndex == self._namespace
+                    if child.BrowseName.NamespaceIndex == self._namespace and child.NodeClass != ua.NodeClass.Method
                 ]
         return found
 
@@ -116,6 +127,11 @@ class Panel:
             remedy = f"did you mean {match}?" if match else "names look like cv.NAME.setpoint or status.state"
             problems.append(Problem(name, "is not a setting or result of this controller", remedy))
         return ConfigError(problems)
+
+    async def _refusal(self, status: ua.StatusCode, name: str) -> PanelError:
+        reason = str((await self.read([LAST_REFUSAL])).get(LAST_REFUSAL))
+        # Another client's refusal may have come in between.
+        return PanelError(f"refused ({status.name}): {reason if name in reason else name}")
 
     async def _read(self, names: Sequence[str], attribute: ua.AttributeIds) -> list[ua.DataValue]:
         values = []

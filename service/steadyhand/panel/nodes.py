@@ -21,7 +21,7 @@ def standard(number: int) -> ua.NodeId:
 
 
 class NodeFactory:
-    """Adds folders and variables under string ids in one namespace."""
+    """Adds folders, variables and methods under string ids in one namespace."""
 
     def __init__(self, space: AddressSpace, namespace: int) -> None:
         self._space = space
@@ -36,6 +36,11 @@ class NodeFactory:
         attributes = self._common(ua.NodeClass.Object, label, self._namespace, "")
         attributes[Attribute.EventNotifier] = _attribute(0, Type.Byte)
         return self._add(parent, Ids.Organizes, identifier, Ids.FolderType, attributes)
+
+    def method(self, parent: ua.NodeId, identifier: str, description: str) -> ua.NodeId:
+        attributes = self._common(ua.NodeClass.Method, identifier, self._namespace, description)
+        attributes[Attribute.Executable] = attributes[Attribute.UserExecutable] = _attribute(True, Type.Boolean)
+        return self._add(parent, Ids.HasComponent, identifier, 0, attributes)
 
     def variable(
         self,
@@ -86,10 +91,9 @@ class NodeFactory:
     def _add(self, parent: ua.NodeId, link: int, identifier: str, definition: int, attributes: Attributes) -> ua.NodeId:
         node = NodeData(self.node_id(identifier))
         node.attributes = {**attributes, Attribute.NodeId: _attribute(node.nodeid, Type.NodeId)}
-        node.references = [
-            self._shared_reference(standard(definition), Ids.HasTypeDefinition, forward=True),
-            self._shared_reference(parent, link, forward=False),
-        ]
+        node.references = [self._shared_reference(parent, link, forward=False)]
+        if definition:  # a method has none
+            node.references.insert(0, self._shared_reference(standard(definition), Ids.HasTypeDefinition, forward=True))
         self._space[node.nodeid] = node
         self._space[parent].references.append(_reference(node, link, forward=True))
         return node.nodeid

@@ -21,6 +21,7 @@ from steadyhand.panel.admission import Admission, Refused
 from steadyhand.panel.connections import Listener
 from steadyhand.panel.events import Event, send
 from steadyhand.panel.history import History
+from steadyhand.panel.methods import Desk, Methods
 from steadyhand.panel.nodes import Ids, standard
 from steadyhand.panel.sessions import Internals
 from steadyhand.panel.tags import Tags
@@ -47,7 +48,8 @@ class OperatorServer:
     """Shows every setting and result, and hands each valid write request to `submit`.
 
     `url` overrides `operator.url`. With port 0 a free one is taken, and `self.url` has it after `start`.
-    `refused` hears of each refusal other than those that `submit` raises. `history` serves HistoryRead.
+    `refused` hears of each refusal other than those that `submit` raises. `history` serves HistoryRead, and
+    `desk` the methods.
     """
 
     def __init__(
@@ -58,12 +60,14 @@ class OperatorServer:
         url: str | None = None,
         refused: Refused | None = None,
         history: History | None = None,
+        desk: Desk | None = None,
     ) -> None:
         self.url = url or config.operator.url
         self._config = config
         self._submit = submit
         self._refused = refused or (lambda changes, user, reason: None)
         self._history = history
+        self._desk = desk
         self._server: Server | None = None
         self._tags: Tags | None = None
         self._events: tuple[EventGenerator, int] | None = None
@@ -80,6 +84,8 @@ class OperatorServer:
         core.tags = Tags(core.aspace, namespace, self._config, recorded=self._history is not None)
         self._events = await server.get_event_generator(), namespace
         core.attribute_service = GuardedWrites(core.aspace, core.tags, self._submit, self._refused)
+        if self._desk:
+            core.methods = Methods(core.aspace, namespace, core.tags, self._desk, self._refused)
         server.set_endpoint(self.url)
         # These are the steps of `Server.start`, which has no place for a listener of our own.
         await server._setup_server_nodes()

@@ -4,6 +4,7 @@ import asyncio
 import secrets
 from collections import Counter
 from collections.abc import Iterable, Sized
+from dataclasses import replace
 from typing import Any
 
 from asyncua import ua
@@ -15,16 +16,20 @@ from steadyhand.config.fields import Access
 from steadyhand.panel import limits
 from steadyhand.panel.admission import Admission, Person
 from steadyhand.panel.history import History, read_history
+from steadyhand.panel.methods import Methods
 from steadyhand.panel.subscriptions import Subscriptions
-from steadyhand.panel.tags import Tags
+from steadyhand.panel.tags import Tags, is_writable
 from steadyhand.panel.users import Account
 from steadyhand.panel.values import Codes, stamped
+
+_ITEMS_AT_ONCE = 50
 
 
 class Internals(InternalServer):
     """asyncua's core, with our sessions and limits. `tags` is set before it listens."""
 
     tags: Tags
+    methods: Methods | None = None
 
     def __init__(self, admission: Admission, history: History | None, max_sessions: int) -> None:
         super().__init__()
@@ -33,6 +38,7 @@ class Internals(InternalServer):
         self.admission, self.history = admission, history
         # Apart, so that a flood of handshakes does not hold up those who are logged in.
         self.members, self.strangers = limits.Share(0.5), limits.Share(0.2)
+        self.subscribing = asyncio.Lock()
         self.max_connections = max_sessions + limits.SPARE_CONNECTIONS
         self.max_subscriptions = max_sessions * limits.MAX_SUBSCRIPTIONS
         self.max_session_timeout_ms = limits.MAX_IDLE_SECONDS * 1000
@@ -84,7 +90,7 @@ class _Session(InternalSession):
             level = values[index].Value
             if item.AttributeId == ua.AttributeIds.UserAccessLevel and level and level.Value is not None:
                 name, bit = self.iserver.tags.name_of(item.NodeId), ua.AccessLevel.CurrentWrite.mask
-                may = name is not None and self.user.account.role.may_change(name.access)
+                may = name is not None and is_writable(name) and self.user.account.role.may_change(name.access)
                 values[index] = stamped(ua.Variant(level.Value & ~bit | (bit if may else 0), ua.VariantType.Byte))
         return values
 
@@ -95,15 +101,20 @@ class _Session(InternalSession):
         return await super().write(params)
 
     async def call(self, params: list[ua.CallMethodRequest]) -> list[ua.CallMethodResult]:
-        """A method needs the right to change its row in the table of names. One with no row is an engineer's."""
+        """Our own methods check the role by themselves. Those of the standard's Server object are an engineer's."""
         _at_most(limits.MAX_BROWSED_NODES, params)
-        account = self.user.account
+        account, ours = self.user.account, self.iserver.methods
         for method in params:
-            name = self.iserver.tags.name_of(method.MethodId)
-            if not account.role.may_change(name.access if name else Access.ENGINEER):
+            if not (ours and method.MethodId in ours) and not account.role.may_change(Access.ENGINEER):
                 reason = f"the role {account.role} may not call {method.MethodId.to_string()!r:.100}"
                 self.iserver.admission.refuse(Codes.BadUserAccessDenied, account.name, reason)
-        return await super().call(params)
+        results = []
+        for method in params:
+            if ours and method.MethodId in ours:
+                results.append(await ours.call(method, account))
+            else:
+                results += await super().call([method])
+        return results
 
     async def browse(self, params: ua.BrowseParameters) -> list[ua.BrowseResult]:
         _at_most(limits.MAX_BROWSED_NODES, params.NodesToBrowse)
@@ -125,8 +136,20 @@ class _Session(InternalSession):
         return await super().create_subscription(params, *args, **kwargs)
 
     async def create_monitored_items(self, params: Any) -> list[ua.MonitoredItemCreateResult]:
-        self._must_own([params.SubscriptionId])
+        """In slices, as a display that opens must not hold up the control cycle."""
         _at_most(limits.MAX_NODES, params.ItemsToCreate)
+        results = []
+        async with self.iserver.subscribing:  # no other request can take the room that this one was granted
+            self._check_room(params)
+            for start in range(0, len(params.ItemsToCreate), _ITEMS_AT_ONCE):
+                self._must_own([params.SubscriptionId])  # it may have expired meanwhile
+                part = replace(params, ItemsToCreate=params.ItemsToCreate[start : start + _ITEMS_AT_ONCE])
+                results += await super().create_monitored_items(part)
+                await asyncio.sleep(0)
+        return results
+
+    def _check_room(self, params: Any) -> None:
+        self._must_own([params.SubscriptionId])
         items = {key: sub.monitored_item_srv._monitored_items for key, sub in self._all().items()}
         wanted = [item.ItemToMonitor for item in params.ItemsToCreate]
         mine = [*wanted, *(item.read_value_id for key in self._own() for item in items[key].values())]
@@ -137,7 +160,6 @@ class _Session(InternalSession):
             or max(Counter(each.NodeId for each in mine if each).values()) > limits.MAX_ITEMS_ON_A_NODE
         ):
             raise ServiceError(Codes.BadTooManyMonitoredItems)
-        return await super().create_monitored_items(params)
 
     # asyncua lets any session change any subscription, so a viewer could freeze an operator's display.
 

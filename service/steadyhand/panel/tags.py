@@ -68,7 +68,7 @@ class Tags:
         for path, rows in self._tables.items():
             if path in self._written or _table_at(config, path) is not _table_at(self._config, path):
                 settings = [row.name for row in rows if row.access is not Access.RESULT]
-                await self._show((key, names.value_of(config, key)) for key in settings)
+                await self._show((key, names.setting_or_none(config, key)) for key in settings)
                 for row in rows:
                     await self._show_range(row, config)
         self._config, self._written = config, set()
@@ -116,7 +116,7 @@ class Tags:
             rank=rank,
             definition=Ids.AnalogItemType if span else Ids.AnalogUnitType if unit else Ids.BaseDataVariableType,
             description=f"{name.help} One of: {', '.join(map(str, name.choices))}." if name.choices else name.help,
-            writable=name.access in (Access.OPERATOR, Access.ENGINEER),
+            writable=is_writable(name),
             recorded=recorded and has_history(name),
         )
         if unit:
@@ -134,6 +134,11 @@ class Tags:
             parent, _, label = key.rpartition(".")
             self._ids[key] = self._factory.folder(self._folder(parent), key, label)
         return self._ids[key]
+
+
+def is_writable(name: Name) -> bool:
+    """The schedule changes by methods only, which check each setting in it."""
+    return name.access in (Access.OPERATOR, Access.ENGINEER) and name.name != "schedule"
 
 
 def has_history(name: Name) -> bool:

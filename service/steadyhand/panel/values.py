@@ -17,7 +17,8 @@ Codes, Type = ua.StatusCodes, ua.VariantType
 
 SCALARS: dict[type, ua.VariantType] = {float: Type.Double, int: Type.Int64, bool: Type.Boolean, str: Type.String}
 _INTEGERS = (Type.SByte, Type.Byte, Type.Int16, Type.UInt16, Type.Int32, Type.UInt32, Type.Int64, Type.UInt64)
-_MAX_TEXT = 8000  # the TOML parser's time grows with the square of a dotted key's length
+MAX_TEXT = 8000  # the TOML parser's time grows with the square of a dotted key's length
+MAX_REASON = 2000
 _WANTED = {float: "a number", int: "a whole number", bool: "true or false", str: "text"}
 
 
@@ -86,7 +87,7 @@ def _compound(name: Name, variant: ua.Variant) -> object:
         return value
     if not isinstance(value, str):
         raise _mismatch(name, f"a value of type {variant.VariantType.name}")
-    if len(value) > _MAX_TEXT:
+    if len(value) > MAX_TEXT:
         raise Refusal(Codes.BadOutOfRange, f"{name.name} cannot take so long a text; change the controller file")
     try:
         if re.match(r'\s*\{\s*"[^"]*"\s*:', value):
@@ -108,6 +109,8 @@ def _unknown(value: object) -> bool:
 
 
 def _variant(name: Name, value: object) -> ua.Variant:
+    if name.name == "schedule":
+        return ua.Variant(json.dumps(value), Type.String)
     if isinstance(value, list):
         return ua.Variant(value, Type.String if value and isinstance(value[0], str) else Type.Double)
     if isinstance(value, dict):

@@ -11,15 +11,15 @@ from asyncua.server.address_space import AddressSpace, AttributeService
 
 from steadyhand.config.errors import ConfigError
 from steadyhand.config.fields import Access
+from steadyhand.panel.addresses import ADD, CANCEL
 from steadyhand.panel.admission import Person, Refused
 from steadyhand.panel.tags import Tags
 from steadyhand.panel.users import Account, Role
-from steadyhand.panel.values import Codes, Refusal, decode
+from steadyhand.panel.values import MAX_REASON, Codes, Refusal, decode
 
 Submit = Callable[[dict[str, object], str], Awaitable[None]]
 """Takes a batch of changes and the user's name. Returns once they are applied, or raises `ConfigError`."""
 
-_MAX_REASON = 2000
 _NOBODY = User()
 log = structlog.get_logger()
 
@@ -86,6 +86,8 @@ class GuardedWrites(AttributeService):
             raise Refusal(Codes.BadNotWritable, f"{key} is a result; only settings can be written")
         if name.access is Access.FILE:
             raise Refusal(Codes.BadNotWritable, f"{key} is fixed while the controller runs; change the controller file")
+        if key == "schedule":
+            raise Refusal(Codes.BadNotWritable, f"{key} cannot be written whole; call {ADD} or {CANCEL}")
         if not role.may_change(name.access):
             cause = f"is an {name.access}'s setting, and this session's role is {role}"
             raise Refusal(Codes.BadUserAccessDenied, f"{key} {cause}; log in as an {name.access}")
@@ -111,4 +113,4 @@ class GuardedWrites(AttributeService):
 
 
 def _reasons(refusals: dict[int, Refusal]) -> str:
-    return "\n".join(dict.fromkeys(map(str, refusals.values())))[:_MAX_REASON]
+    return "\n".join(dict.fromkeys(map(str, refusals.values())))[:MAX_REASON]

@@ -1,0 +1,123 @@
+"""Scheduling, cancelling and reloading: who may ask for each, and what is announced of it."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Mapping
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import structlog
+
+from steadyhand.config import agenda
+from steadyhand.config.ahead import Scheduled
+from steadyhand.config.errors import ConfigError, Problem
+from steadyhand.config.fields import Access
+from steadyhand.config.names import lookup
+from steadyhand.config.schema import Config
+from steadyhand.control.controller import Controller
+from steadyhand.daemon.events import ERROR, INFO, WARNING, Events
+from steadyhand.daemon.pending import sift
+from steadyhand.daemon.recorder import Recorder
+from steadyhand.daemon.requests import Requests
+from steadyhand.daemon.restart import DAEMON
+from steadyhand.panel.addresses import ADD, CANCEL, RELOAD
+from steadyhand.panel.methods import require
+from steadyhand.panel.times import future
+from steadyhand.panel.users import Account
+
+log = structlog.get_logger()
+
+
+class Desk:
+    """Each request raises ConfigError if it is refused. `done` is awaited after each one that is not."""
+
+    def __init__(
+        self,
+        controller: Controller,
+        requests: Requests,
+        recorder: Recorder,
+        events: Events,
+        path: Path | None,
+        now: Callable[[], datetime],
+        done: Callable[[], Awaitable[None]],
+    ) -> None:
+        self._controller, self._requests, self._recorder, self._events = controller, requests, recorder, events
+        self._path, self._now, self._done = path, now, done
+
+    @property
+    def pending(self) -> list[Scheduled]:
+        return self._controller.pending
+
+    async def schedule(self, changes: Mapping[str, object], at: str, user: Account) -> Scheduled:
+        """`at` is a time with its zone, or a delay such as +10m."""
+        with self._requests.audited({ADD: at, **changes}, user.name):
+            *_, table = agenda.adding(self._controller.config, changes, future(at, self._now()))["schedule"]
+            entry = Scheduled.model_validate(table)
+
+            def adding(config: Config) -> dict[str, Any]:
+                _require(user, config, entry)
+                return agenda.adding(config, entry.set, entry.at)
+
+            await self._requests.reschedule(adding, user.name)
+        self._events.tell("schedule", entry.id, INFO, f"{user.name} has scheduled {agenda.label(entry)}")
+        await self._done()
+        return entry
+
+    async def cancel(self, id: str, user: Account) -> None:
+        labels = []
+
+        def cancelling(config: Config) -> dict[str, Any]:
+            for entry in config.schedule:
+                if entry.id == id:
+                    _require(user, config, entry)
+                    labels.append(agenda.label(entry))
+            return agenda.cancelling(config, id)
+
+        with self._requests.audited({CANCEL: id}, user.name):
+            await self._requests.reschedule(cancelling, user.name, cancelled=id)
+        self._events.tell("schedule", id, INFO, f"{user.name} has cancelled {labels[0]}")
+        await self._done()
+
+    async def reload(self, user: Account) -> list[str]:
+        """Returns notes on the values that were kept or dropped."""
+        with self._requests.audited({RELOAD: None}, user.name):
+            require(user.role, [(RELOAD, Access.ENGINEER)])
+            if self._path is None:
+                raise ConfigError(Problem("this controller", "has no file to reload", "start it with steadyhand run"))
+            try:
+                notes = await self._requests.reload(self._path, user.name)
+            except ConfigError as error:
+                message = f"The file was not reloaded, and the old settings stay: {error.problems[0]}"
+                self._events.tell(RELOAD, "refused", WARNING, message)
+                raise
+        for note in notes:
+            log.info("reload", note=note)
+        self._events.tell(RELOAD, "done", INFO, f"{user.name} has reloaded the controller file")
+        await self._done()
+        return notes
+
+    async def give_up(self, failed: Scheduled, cause: str) -> None:
+        """Drop a change whose set-up has failed, and those that depend on it."""
+        dropped = [(failed, f"its set-up failed: {cause}")]
+
+        def without(config: Config) -> dict[str, Any]:
+            rest = agenda.cancelling(config, failed.id)["schedule"]
+            kept, unfit = sift(config, rest, rest)
+            dropped.extend(unfit)
+            return {"schedule": kept}
+
+        try:
+            await asyncio.shield(self._requests.reschedule(without, DAEMON, cancelled=failed.id, forced=True))
+        except ConfigError as error:
+            log.warning("scheduled change not dropped", id=failed.id, cause=str(error))
+            return
+        for entry, why in dropped:
+            self._recorder.refused({"schedule": entry.id}, DAEMON, why)
+            self._events.tell("schedule", entry.id, ERROR, f"Scheduled {agenda.label(entry)} is dropped: {why}")
+        await self._done()
+
+
+def _require(user: Account, config: Config, entry: Scheduled) -> None:
+    """A name that nobody may change is left to the check of the change itself."""
+    rights = ((name, lookup(config, name).access) for name in entry.set)
+    require(user.role, [(name, access) for name, access in rights if access in (Access.OPERATOR, Access.ENGINEER)])
