@@ -14,6 +14,7 @@ from steadyhand.control.backoff.result import Finding, WorstCase
 from steadyhand.models.linear import Array, Mask
 
 MOST_LAWS = 8
+_NONLINEAR = "the limits that hold the target change with the DVs, so the loop is not linear"
 
 
 def closed_loop(plane: Plane) -> Finding:
@@ -22,7 +23,15 @@ def closed_loop(plane: Plane) -> Finding:
     while len(findings) < MOST_LAWS and pinned.tobytes() not in findings:
         key = pinned.tobytes()
         findings[key], pinned = _under(plane, loop, pinned)
-    return min(findings.values(), key=lambda f: (-round(f.fraction, 6), len(f.doubts), plane.cost(f.spot.values)))
+    found = list(findings.values())
+    if all(_NONLINEAR in finding.doubts for finding in found):
+        # More limits may bind than the regulating MVs can follow: try leaving one of them to its margin alone.
+        for side, variable in np.argwhere(pinned)[-MOST_LAWS:]:
+            fewer = pinned.copy()
+            fewer[side, variable] = False
+            finding = _under(plane, loop, fewer)[0]
+            found += [finding] * (finding.fraction > 0 and _NONLINEAR not in finding.doubts)
+    return min(found, key=lambda f: (len(f.doubts), -round(f.fraction, 6), plane.cost(f.spot.values)))
 
 
 def _under(plane: Plane, loop: Loop, pinned: Mask) -> tuple[Finding, Mask]:
@@ -39,7 +48,7 @@ def _under(plane: Plane, loop: Loop, pinned: Mask) -> tuple[Finding, Mask]:
     kept = np.where(plane.limited, np.where(pinned, room, swing) - shift, 0.0).clip(min=0.0)
     doubts = list(_doubts(plane))
     if not _stays_linear(plane, loop, spot, kept, pulses.aims):
-        doubts.append("the limits that hold the target change with the DVs, so the loop is not linear")
+        doubts.append(_NONLINEAR)
         kept = plane.holding(spot, swing * plane.limited)
     if (loose := np.flatnonzero(pulses.loose & (shift.max(axis=0)[: plane.n_mv] > TIGHT))).size:
         doubts.append(f"nothing fixes where {', '.join(plane.names[j] for j in loose)} rest; give them a cost or ideal")
