@@ -105,3 +105,13 @@ def test_a_measurement_that_only_informs_gives_early_warning():
     assert worst({"measured": False, "drift": 1.0}, {"disturbance": "input"}) < 0.7 * worst(
         {"measured": False}, {"disturbance": "output"}
     )
+
+
+def test_the_prediction_error_is_what_the_model_did_not_foresee():
+    controller, plant = single(cv={"setpoint": 1.0})
+    results = (
+        run(controller, plant, 4)
+        + run(controller, plant, 1, y=plant.read()["y"] + 0.3)
+        + run(controller, plant, 1, y=None)
+    )
+    assert trend(results, "cv.y.prediction_error") == pytest.approx([0, 0, 0, 0, 0.3, np.nan], abs=1e-9, nan_ok=True)

@@ -46,6 +46,7 @@ RESULTS: dict[str, dict[str, Result]] = {
     "cv": {
         "value": Result(float, "Its reading.", "{unit}"),
         "estimate": Result(float, "Its filtered value.", "{unit}"),
+        "prediction_error": Result(float, "Its reading less the prediction of a sample before.", "{unit}"),
         "target": Result(float, "Where it should come to rest.", "{unit}"),
         "prediction": Result(list, "Its values at the next samples, under the plan.", "{unit}"),
         "status": Result(str, "Its condition.", choices=CV_STATUSES),

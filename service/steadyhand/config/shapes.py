@@ -25,6 +25,7 @@ def members(annotation: Any) -> tuple[Any, ...]:
     return (annotation,)
 
 
+@cache
 def section_of(annotation: Any) -> type[Section] | None:
     """The table with fixed keys that an annotation allows, if any."""
     classes = (member for member in members(annotation) if get_origin(member) is None and isinstance(member, type))

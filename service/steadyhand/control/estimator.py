@@ -30,6 +30,8 @@ class Estimator:
         self.offset = vector(v.nominal for v in config.cv.values()) / design.cv_scale
         self.estimate = self.offset.copy()
         """The CVs, in units of `scale`."""
+        self.surprise = np.full(len(config.cv), np.nan)
+        """This cycle's prediction errors, likewise; NaN where there was no feedback."""
         self.lab_age = np.zeros(len(config.cv))
         length = int(min(max(2 * design.model.settling, design.grid.samples, 500), MOST_REMEMBERED))
         self.recent: deque[Array] = deque(maxlen=length)
@@ -55,8 +57,9 @@ class Estimator:
             self.offset[i] += error[i]
             error[i] = 0.0
         self.lab_age += elapsed
+        self.surprise = np.where(design.observer.measured, error, np.nan)
         for i, age in usable.results.items():
-            self._take_result(i, error[i], age)
+            self.surprise[i] = self._take_result(i, error[i], age)
         error = usable.blend(error)
         fresh = design.observer.measured & ~np.isnan(error)
         used = np.where(fresh, (self.offset + self._h @ self.state + error) * design.cv_scale, np.nan)
@@ -95,8 +98,8 @@ class Estimator:
         self.base, self.state = self.inputs, np.zeros(len(self.state))
         self.recent.clear()
 
-    def _take_result(self, i: int, error: float, age: int) -> None:
-        """Compare an analyser's result with the estimate for the sample at which it was drawn."""
+    def _take_result(self, i: int, error: float, age: int) -> float:
+        """Correct by an analyser's result less the estimate for the sample at which it was drawn, and return that."""
         if age > 0 and self.recent:
             then = self.recent[-min(age, len(self.recent))][i - len(self.offset)]
             error += (self._h @ self.state)[i] - then
@@ -106,6 +109,7 @@ class Estimator:
             slope = LAB_SLOPE_FACTOR * self._lab_factor[i] * error / max(self.lab_age[i], age)
             self.state[-len(levels) :] += slope * levels / (levels @ levels)
         self.lab_age[i] = 0.0
+        return error
 
     def take_over(self, old: "Estimator") -> None:
         """Continue from an estimator of another design, by living through its recent samples again."""

@@ -3,7 +3,7 @@
 import io
 import json
 import zipfile
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -44,10 +44,10 @@ class Memory:
         notes = {
             "format": FORMAT,
             "counts": [self.cycle, self.samples],
-            "forecasts": {name: asdict(forecast) for name, forecast in self.forecasts.items()},
-            "supervisor": asdict(self.supervisor),
+            "forecasts": self.forecasts,
+            "supervisor": self.supervisor,
             "last_resort": [last.situation, last.age, last.failures, last.holds, last.good and last.good.needed],
-            **{kind: {n: asdict(v) for n, v in getattr(screen, kind).items()} for kind in ("loops", "cvs", "dvs")},
+            **{kind: getattr(screen, kind) for kind in ("loops", "cvs", "dvs")},
         }
         recent = self.estimator.recent
         arrays: dict[str, Any] = {name: getattr(self.estimator, name) for name in _ESTIMATOR}
@@ -55,7 +55,7 @@ class Memory:
         if history and last.good and last.good.plan:
             arrays |= {"moves": last.good.plan.moves, "prediction": last.good.plan.prediction}
         buffer = io.BytesIO()
-        text = np.frombuffer(json.dumps(notes).encode(), dtype=np.uint8)
+        text = np.frombuffer(json.dumps(notes, default=_fields).encode(), dtype=np.uint8)
         np.savez(buffer, notes=text, reserve_left=self.reserve_left, **arrays)
         return buffer.getvalue()
 
@@ -97,6 +97,11 @@ class Memory:
         if "moves" in arrays:
             good = Answer(Stage.LAST_PLAN, None, Plan(arrays["moves"], arrays["prediction"], True), tuple(needed))
         self.last_resort = LastResort(good, *counts)
+
+
+def _fields(record: Any) -> dict[str, Any]:
+    """`dataclasses.asdict` copies deeply, which takes longer than the step itself."""
+    return {name: getattr(record, name) for name in record.__slots__}
 
 
 def _signature(design: Design) -> Array:

@@ -122,6 +122,7 @@ class Reporter:
             "cv": {
                 "value": [number(readings.get(name)) if cv.measured else math.nan for name, cv in config.cv.items()],
                 "estimate": (estimator.estimate * cv_scale).tolist(),
+                "prediction_error": (estimator.surprise * cv_scale).tolist(),
                 "target": (cv_target * cv_scale).tolist(),
                 "prediction": (prediction * cv_scale).T.tolist(),
                 "status": statuses[1].values(),

@@ -5,6 +5,7 @@ import ctypes
 import gc
 import multiprocessing
 import os
+import pickle
 import signal
 import sys
 import threading
@@ -27,8 +28,9 @@ if TYPE_CHECKING:
 
 log = structlog.get_logger()
 
-# A new process must repeat the set-up, so one that was only held up gets this long to finish.
-_GRACE_SECONDS = 0.5
+# A new process must repeat the set-up, so one that was only held up gets twice its time again, within these.
+_GRACE_SECONDS = (0.5, 10.0)
+_GENTLE_NICENESS = 10
 _RETRY_SECONDS = 2.0
 _POLL_SECONDS = 0.1
 _PR_SET_PDEATHSIG = 1
@@ -50,10 +52,11 @@ class Worker:
         self._last_failure = ""
         # Even sending can block on a stopped process, so the pipe is used from a thread that nobody waits for.
         self._courier = ThreadPoolExecutor(1, "steadyhand-worker")
-        self._child = self._spare = self._start_child()
+        # A set-up beside a running solver must not take its processor.
+        self._child = self._spare = self._start_child(gentle=bool(multiprocessing.active_children()))
         try:
-            self._child.ask(config)
-            self._spare = self._start_child()
+            self._child.ask((config, self._child.gentle))
+            self._spare = self._start_child(gentle=True)
         except BaseException as error:
             self.close()
             if isinstance(error, _GoneError):
@@ -64,13 +67,13 @@ class Worker:
     def plan(self, request: "Request") -> "Answer":
         if self._recovery is not None and self._recovery.is_alive():
             raise NoAnswerError("the solver is being restarted")
-        if self._seconds_left() <= 0:
+        if (allowed := self._seconds_left()) <= 0:
             raise NoAnswerError("no time was left to solve")
         job = self._courier.submit(self._child.ask, request)
         while not job.done() and (left := self._seconds_left()) > 0:
             wait([job], min(left, _POLL_SECONDS))
         if not job.done() or isinstance(job.exception(), _GoneError):
-            self._recovery = threading.Thread(target=self._recover, args=(job,), daemon=True)
+            self._recovery = threading.Thread(target=self._recover, args=(job, allowed), daemon=True)
             self._recovery.start()
             raise NoAnswerError("the solver did not answer in time")
         if (error := job.exception()) is not None:
@@ -87,13 +90,13 @@ class Worker:
             self._spare.kill()
         self._courier.shutdown()
 
-    def _start_child(self) -> "_Child":
+    def _start_child(self, *, gentle: bool) -> "_Child":
         # Linux ends a child with the thread that started it, and only the courier lives as long as this worker.
-        return self._courier.submit(_Child, self._build).result()
+        return self._courier.submit(_Child, self._build, gentle).result()
 
-    def _recover(self, job: Future[Any]) -> None:
+    def _recover(self, job: Future[Any], allowed: float) -> None:
         """Throw the late answer away, or replace the process if none comes."""
-        wait([job], _GRACE_SECONDS)
+        wait([job], min(max(2 * allowed, _GRACE_SECONDS[0]), _GRACE_SECONDS[1]))
         if self._closed.is_set() or (job.done() and not isinstance(job.exception(), _GoneError)):
             return
         log.warning("replacing the solver's process", cause="it has ended" if job.done() else "it does not answer")
@@ -103,8 +106,8 @@ class Worker:
                     if self._closed.is_set():
                         return
                     self._child.kill()
-                    self._child, self._spare = self._spare, self._start_child()
-                self._child.ask(self._config)
+                    self._child, self._spare = self._spare, self._start_child(gentle=True)
+                self._child.ask((self._config, False))
                 return
             except (OSError, RuntimeError, ConfigError) as error:
                 if self._closed.wait(_RETRY_SECONDS):
@@ -146,10 +149,12 @@ class _GoneError(RuntimeError):
 class _Child:
     """One process and the pipe to it. A new process has a new pipe, so no old answer can reach a later cycle."""
 
-    def __init__(self, build: Executor) -> None:
+    def __init__(self, build: Executor, gentle: bool) -> None:
+        self.gentle = gentle
         context = multiprocessing.get_context("spawn")
         self._pipe, theirs = context.Pipe()
-        self._process = context.Process(target=_serve, args=(theirs, build), name="steadyhand-solver", daemon=True)
+        arguments = (theirs, pickle.dumps(build), gentle)  # unpickling it is what loads the libraries
+        self._process = context.Process(target=_serve, args=arguments, name="steadyhand-solver", daemon=True)
         with theirs, _interrupts_held():
             self._process.start()
 
@@ -182,17 +187,26 @@ def _interrupts_held() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-def _serve(pipe: Any, build: Executor) -> None:
+def _call(job: Callable[[Any], Any], argument: Any, gentle: bool) -> Any:
+    """A process cannot get its priority back, but on Linux one thread can give up its own."""
+    if not gentle or sys.platform != "linux":
+        return job(argument)
+    with ThreadPoolExecutor(1, initializer=os.nice, initargs=(_GENTLE_NICENESS,)) as thread:
+        return thread.submit(job, argument).result()
+
+
+def _serve(pipe: Any, pickled: bytes, gentle: bool) -> None:
     """The child's whole life: one set-up, then an answer or an exception for each request."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if sys.platform == "linux":  # the thread below cannot run while a hung solver holds the GIL
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     with contextlib.suppress(EOFError, OSError):
-        config = pipe.recv()
+        build = _call(pickle.loads, pickled, gentle)
+        config, gentle = pipe.recv()
         threadpool_limits(1)
         try:
-            solves = build(config)
+            solves = _call(build, config, gentle)
         except ConfigError as error:
             pipe.send(error)
             return

@@ -79,6 +79,7 @@ class _Assembly:
         self.cv_scale = np.array([v.scale for v in config.cv.values()])
         self.a, self.b, self.c, self.d = _Entries(), _Entries(), _Entries(), _Entries()
         self.multipliers = {(cv, v): m for cv, row in config.gain_multiplier.items() for v, m in row.items() if m != 1}
+        self.table = f"models.{config.switching.active}" if config.switching.active else "model"
         self.order = 0
         self.settling = 0.0
         self.ramps: dict[int, list[Block]] = defaultdict(list)
@@ -94,9 +95,9 @@ class _Assembly:
         try:
             parts = realise(pair, self.sample_time)
         except (ValueError, np.linalg.LinAlgError):
-            raise _unusable(f"model.transfer.{cv}.{source}") from None
+            raise _unusable(f"{self.table}.transfer.{cv}.{source}") from None
         if np.diag(parts.unstable.a).max(initial=0.0) > FASTEST_GROWTH or not np.isfinite(parts.stable.c).all():
-            raise _unusable(f"model.transfer.{cv}.{source}")
+            raise _unusable(f"{self.table}.transfer.{cv}.{source}")
         self.settling = max(self.settling, whole + fraction + parts.settling)
         if parts.feedthrough:
             # An MV is written just after the reading, and a DV changes just before it.
@@ -168,10 +169,10 @@ class _Assembly:
         if not form.discrete:
             a, b = zero_order_hold(a, b, self.sample_time)
         if not (np.isfinite(a).all() and np.isfinite(b).all()):
-            raise _unusable("model.state_space.a")
+            raise _unusable(f"{self.table}.state_space.a")
         moduli = np.abs(np.linalg.eigvals(a))
         if moduli.max() > math.exp(FASTEST_GROWTH):
-            raise _unusable("model.state_space.a")
+            raise _unusable(f"{self.table}.state_space.a")
         times = -1 / np.log(np.maximum(moduli[moduli < 1 - 1e-7], 1e-9))
         self.settling = max(self.settling, 3 * times.max(initial=0.0) + times.sum(), (moduli < 1e-3).sum())
         loop = np.block([[a - np.diag(np.diag(a)), np.abs(b).max(axis=1)[:, None]], [np.abs(c).max(axis=0), 0.0]])
@@ -208,7 +209,7 @@ class _Assembly:
         a, b = self.a.matrix(self.order, states), self.b.matrix(self.order, slots)
         c, d = self.c.matrix(len(self.row), states), self.d.matrix(len(self.row), slots)
         if not all((np.abs(m.data) < 1e100).all() for m in (a, b, c, d)):
-            raise _unusable("model")
+            raise _unusable(self.table)
         return SampledModel(a, b, c, d, slots, self.n_mv, n_stable, units, float(self.settling))
 
 
