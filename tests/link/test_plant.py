@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import time
 from datetime import UTC, datetime
 
 import pytest
@@ -299,3 +300,20 @@ async def test_check_names_each_node_that_cannot_do_its_job_and_writes_nothing(p
     assert "error    mv.speed.node is a node of type String" in found
     assert "error    mv.flow.node may not be written" in found
     assert plc.requests == []
+
+
+async def test_an_answer_that_arrives_just_as_the_time_runs_out_does_not_end_the_cycles(plc, monkeypatch):
+    loop, answer = asyncio.get_running_loop(), plc.read
+
+    def answer_then_stall(params):
+        loop.call_soon(time.sleep, 0.6)  # the loop then finds the answer and the expired timer together
+        return answer(params)
+
+    async with linked(configured(plc.url)) as link:
+        monkeypatch.setattr(plc, "read", answer_then_stall)
+        reading = asyncio.create_task(link.read(0.5))
+        await asyncio.wait([reading])
+        monkeypatch.undo()
+        assert not reading.cancelled()
+        assert reading.result().problem == "it does not answer in time"
+        assert (await link.read(PATIENCE)).readings["level"] == 5.0
