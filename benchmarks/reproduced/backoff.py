@@ -18,7 +18,8 @@ from steadyhand.studies.backoff.picture import draw
 ORDER = 90
 DECAY = math.exp(-0.1)
 BY_HAND = {"existence": 1 - DECAY**3, "closed-loop": 2 * (1 - DECAY**3)}
-SPELL = 20
+SPELL = 8
+"""Twice as long as the loop remembers."""
 
 
 def loop(delay: int = 3, **mv: Any) -> Config:
