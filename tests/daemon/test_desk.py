@@ -14,18 +14,17 @@ from steadyhand.cli import schedule as commands
 from steadyhand.cli.failure import Failure
 from steadyhand.cli.set import set_
 from steadyhand.config.errors import ConfigError, Problem
-from steadyhand.config.loading import parse_config
 from steadyhand.control.controller import Controller
 from steadyhand.daemon import service
 from steadyhand.daemon.signals import reload_on_hangup
 from steadyhand.journal.reader import Reader
-from steadyhand.journal.records import Kind
 from steadyhand.panel.client import PanelError, connect
 from steadyhand.panel.methods import DeniedError
 from steadyhand.panel.users import Account, Role
 from tests.support.crashing import lighten
 from tests.support.daemon import Rig, controller_file, until
 from tests.support.plant import running_plant
+from tests.support.replay import replayed_moves
 
 SPEED = 25
 BASE = {"mode": "on", "plant.alive_cycles": 100, "journal.restart_time": 1e5}
@@ -138,17 +137,7 @@ async def test_a_scheduled_model_and_a_reload_are_audited_and_replay_exactly(sta
     assert ("engineer", "schedule", None, change.model_dump()) in audit
     assert ("(daemon)", GAIN, 5.0, 6.0) in audit
     assert ("engineer", "mv.u.move_weight", 1.0, 3.0) in audit
-    for record in read(tmp_path, "records"):
-        data = record.data
-        if record.kind == Kind.CHECKPOINT:
-            controller = Controller(parse_config(data["config"]))
-            controller.restore(data["snapshot"])
-        elif record.kind == Kind.CHANGE:
-            controller.commit(controller.prepare(data["changes"]))
-        elif record.kind == Kind.CYCLE:
-            readings = data["readings"] | {"setup.background": data["postponed"]}
-            result = controller.step(readings, elapsed=data["elapsed"], time=record.time)
-            assert result.writes == pytest.approx(data["writes"], abs=1e-9)
+    assert replayed_moves(read(tmp_path, "records")) > 3
     async with start({"mv.u.move_weight": 3.0}) as rig:
         assert [rig.daemon.controller.get(name) for name in (GAIN, "gain_multiplier.y.u")] == [6.0, 1.1]
 

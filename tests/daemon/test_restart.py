@@ -7,14 +7,13 @@ from itertools import count
 import pytest
 
 from steadyhand.config.errors import ConfigError
-from steadyhand.config.loading import parse_config
-from steadyhand.control.controller import Controller
 from steadyhand.journal.reader import Reader
 from steadyhand.journal.records import Kind
 from steadyhand.journal.store import Store
 from tests.support.crashing import lighten
 from tests.support.daemon import PATIENCE, Rig, controller_file, tags_of, until
 from tests.support.plant import running_plant
+from tests.support.replay import replayed_moves
 
 SPEED = 25
 BASE = {"mode": "on", "plant.alive_cycles": 100, "journal.restart_time": 1e5}
@@ -53,19 +52,7 @@ async def test_a_short_restart_resumes_at_once_and_the_record_replays_exactly(st
     assert resumed.data["elapsed"] == round((resumed.time - last.time).total_seconds() * SPEED) > 5
     assert resumed.data["writes"]["u"] == pytest.approx(last.data["writes"]["u"], abs=0.01)
 
-    moves = 0
-    for record in read(tmp_path, "records"):
-        data = record.data
-        if record.kind == Kind.CHECKPOINT:
-            controller = Controller(parse_config(data["config"]))
-            controller.restore(data["snapshot"])
-        elif record.kind == Kind.CHANGE:
-            controller.commit(controller.prepare(data["changes"]))
-        elif record.kind == Kind.CYCLE:
-            result = controller.step(data["readings"], elapsed=data["elapsed"], time=record.time)
-            assert result.writes == pytest.approx(data["writes"], abs=1e-9)
-            moves += len(result.writes)
-    assert moves > 15
+    assert replayed_moves(read(tmp_path, "records")) > 15
 
 
 @pytest.mark.parametrize(

@@ -88,6 +88,8 @@ async def test_every_tag_has_its_type_value_description_and_access(rig):
     kinds = (Attribute.Value, Attribute.DataType, Attribute.Description, Attribute.UserAccessLevel)
     values, types, texts, levels = [await read_all(rig, list(table), kind) for kind in kinds]
     scalars = {float: Type.Double, int: Type.Int64, bool: Type.Boolean, str: Type.String}
+    del table["schedule"]
+    assert (values["schedule"].Value.Value, levels["schedule"].Value.Value) == ("[]", 1)
     for key, name in table.items():
         expected = results[key] if key in results else names.value_of(rig.config, key)
         declared = Type(types[key].Value.Value.Identifier)
