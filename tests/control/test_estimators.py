@@ -115,3 +115,11 @@ def test_the_prediction_error_is_what_the_model_did_not_foresee():
         + run(controller, plant, 1, y=None)
     )
     assert trend(results, "cv.y.prediction_error") == pytest.approx([0, 0, 0, 0, 0.3, np.nan], abs=1e-9, nan_ok=True)
+
+
+def test_an_unstable_model_that_overflows_in_a_long_gap_starts_afresh():
+    plant = StatePlant(1.5)
+    controller = controller_of(model=plant.model(), mv={"u": {}}, cv={"y": {"setpoint": 1.0}})
+    run(controller, plant, 3)
+    result = controller.step({"u": 0.25, "y": 1.0}, elapsed=100_000)
+    assert result.writes == {"u": pytest.approx(0.25)}

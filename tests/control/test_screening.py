@@ -265,3 +265,9 @@ def test_an_mv_that_cannot_come_back_does_not_go_past_its_target():
     last = run(*single(cv={"setpoint": -1.0}), 80, **{"mv.u.windup_high": True})[-1]
     assert last.tags["cv.y.value"] == pytest.approx(-1.0, abs=1e-4)
     assert "u is wound up and cannot rise" in last.reason
+
+
+@pytest.mark.parametrize("junk", [np.ones(3), "noon", math.nan, object()])
+def test_a_sampling_time_that_is_none_is_ignored(junk):
+    controller, plant = single(cv={"setpoint": 0.0, "intermittent": True})
+    assert list(written(run(controller, plant, 3, **{"cv.y.sampled_at": junk}), "u")) == [0, 0, 0]

@@ -47,7 +47,9 @@ class Estimator:
         design = self._design
         if usable.rebased:
             self._rebase(usable)
-        change = np.where(np.isnan(usable.inputs), 0.0, usable.inputs - self.inputs) / design.input_scale
+        before = self.inputs
+        inputs = np.where(np.isnan(usable.inputs), before, usable.inputs)
+        change = (inputs - before) / design.input_scale
         if elapsed > 1 and self.recent:
             change = self._skip(change, elapsed - 1)
         self.state = self._f @ self.state + self._g @ change
@@ -65,7 +67,7 @@ class Estimator:
         used = np.where(fresh, (self.offset + self._h @ self.state + error) * design.cv_scale, np.nan)
         self._correct(fresh, error)
         if not np.abs(self.state).max() < 1e15:
-            self._restart()
+            self._restart(inputs, readings)
         self._remember(used)
 
     def _correct(self, fresh: np.ndarray, error: Array) -> None:
@@ -93,9 +95,10 @@ class Estimator:
         effect = design.rest_gain[:, at] @ (shift / design.input_scale[at])
         self.offset += effect * ((self._unmeasured | (not self.recent)) & ~design.steady.integrating)
 
-    def _restart(self) -> None:
+    def _restart(self, inputs: Array, readings: Array) -> None:
         """An unstable model that has run without readings for long has overflowed: take the plant to be at rest."""
-        self.base, self.state = self.inputs, np.zeros(len(self.state))
+        self.base, self.state = inputs, np.zeros(len(self.state))
+        self.offset = np.where(np.isnan(readings), np.nan_to_num(self.offset), readings)
         self.recent.clear()
 
     def _take_result(self, i: int, error: float, age: int) -> float:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -168,7 +169,7 @@ class Screen:
 
 def _result_age(config: Config, watch: Watch, cv: Cv, before: float, sampled_at: Any, now: Moment) -> int | None:
     """The age in samples of an intermittent CV's result, or None if it is not a new one."""
-    stamp = "" if sampled_at is None or sampled_at != sampled_at else repr(sampled_at)
+    stamp = repr(sampled_at) if isinstance(sampled_at, datetime) or math.isfinite(number(sampled_at)) else ""
     if watch.sensor.good == before and stamp in ("", watch.sampled_at):
         return None
     watch.sampled_at = stamp
