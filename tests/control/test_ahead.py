@@ -177,3 +177,10 @@ def test_a_gain_multiplier_scales_its_pair(model):
         model=model, mv={"u": {}}, cv={"y": {"setpoint": 1.0}}, gain_multiplier={"y": {"u": 1.25}}
     )
     assert controller.step({"u": 0.0, "y": 0.0}).tags["mv.u.target"] == pytest.approx(0.4)
+
+
+def test_a_scheduled_off_does_not_wait_for_a_set_up():
+    controller, plant = single(cv={"setpoint": 1.0}, executor=Planner)
+    controller.schedule({"mode": "off", "mv.u.move_weight": 3.0}, "2027-01-01T00:00:00Z")
+    result = controller.step({**plant.read(), "setup.background": True}, time=datetime(2027, 1, 1, tzinfo=UTC))
+    assert (result.postponed, result.state, result.writes) == (True, "off", {})

@@ -213,6 +213,8 @@ class Controller:
                 config = apply_changes(config, changes)
             if setup_key(config) != self._cycle.setup.key and not (setup := self._setup_for(config, inline)):
                 self._awaited = config
+                if config.mode != rest.mode and config.mode != "on":  # giving control up waits for nothing
+                    self._cycle.ask(config.mode)
                 return ()
         except ConfigError as error:  # it was checked on entry, so this is rare; the old settings stay
             self._cycle.config = rest

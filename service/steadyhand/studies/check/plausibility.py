@@ -40,7 +40,7 @@ def _fault(config: Config, key: str, text: str, node: Inspected, written: bool) 
         return Finding(ERROR, key, cause, "copy the id from `steadyhand browse`")
     if problem := type_problem(config, key, node.type):
         return Finding.of(problem)
-    if isinstance(values.content(node.data), list):
+    if isinstance(values.content(node.data), list) and not key.endswith(".forecast_node"):
         return Finding(ERROR, key, "is an array", "name one of its elements")
     if not node.readable or (written and not node.writable):
         cause = f"may not be {'written' if node.readable else 'read'}"
@@ -79,6 +79,10 @@ def _reach(at: str, mv: Mv, node: Inspected, value: float) -> Iterator[Finding]:
 
 
 def _signal(config: Config, key: str, node: Inspected) -> Iterator[Finding]:
+    if key.endswith(".forecast_node"):
+        if values.series(node.data, 2) is None:
+            yield Finding(WARNING, key, "holds no array of numbers, so nothing is previewed", "check what writes it")
+        return
     content, number = values.content(node.data), values.number(node.data)
     reads = f"reads {shown(content) if isinstance(content, int | float | str) else content}"
     yield Finding(Severity.NOTE, key, f"{reads} ({node.type.name})")
