@@ -58,6 +58,16 @@ class Operator(Section):
     max_sessions: int = setting(20, "The most clients at one time.", access=FILE, ge=2, le=200)
 
 
+class Web(Section):
+    """The HTTP server of the trend page and of monitoring."""
+
+    url: str | None = setting(
+        None, "The address to listen on, such as `http://127.0.0.1:8480`; without it there is no server.", access=FILE
+    )
+    certificate: str | None = setting(None, "For `https`: the server's certificate.", access=FILE, path=True)
+    private_key: str | None = setting(None, "That certificate's key.", access=FILE, path=True)
+
+
 class Journal(Section):
     """The record on disk."""
 

@@ -9,6 +9,7 @@ from steadyhand.config.fields import Section
 from steadyhand.config.operator_rules import operator_problems
 from steadyhand.config.schema import Config
 from steadyhand.config.variables import Mv, Variable
+from steadyhand.config.web_rules import web_problems
 
 _NO_NODE = "none"
 
@@ -67,6 +68,7 @@ def address_problems(config: Config) -> Iterator[Problem]:
         if url is not None and (problem := url_problem(at, url)):
             yield problem
     yield from operator_problems(config.operator, _host(config.operator.url))
+    yield from web_problems(config)
     yield from _blank_nodes("plant", config.plant)
     for kind in ("mv", "cv", "dv"):
         for name, variable in getattr(config, kind).items():

@@ -5,7 +5,7 @@ from typing import Literal
 from steadyhand.config.ahead import Backoff, Scheduled, Switching
 from steadyhand.config.fields import Access, Section, setting
 from steadyhand.config.model_forms import Matrix, Model
-from steadyhand.config.online import Journal, Operator, Plant
+from steadyhand.config.online import Journal, Operator, Plant, Web
 from steadyhand.config.variables import Cv, Dv, Mv
 
 FILE = Access.FILE
@@ -104,6 +104,7 @@ class Config(Section):
     fallback: Fallback = Fallback()
     plant: Plant = Plant()
     operator: Operator = Operator()
+    web: Web = Web()
     journal: Journal = Journal()
 
     @property

@@ -1,0 +1,1 @@
+"""The trend page, and the HTTP server that it shares with monitoring."""
