@@ -61,6 +61,13 @@ class Dcs:
             raise self._diverged(str(error)) from None
         self._observe()
 
+    def start_over(self) -> None:
+        """Put process and loops back to where they began. Time, faults and the records of writes go on."""
+        self._process = build_process(self.plant)
+        for loop in self._loops.values():
+            loop.start_over()
+        self._observe()
+
     def read(self, name: str) -> Value:
         """Read a tag as a client would, whatever its quality."""
         return self._tag(name).read()[0]

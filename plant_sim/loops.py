@@ -97,6 +97,10 @@ class Loop:
         self.clamp_high = self._in_range(value)
         self._select()
 
+    def start_over(self) -> None:
+        nominal = self._settings.nominal
+        self.remote_setpoint = self.local_setpoint = self.setpoint = self.safe_setpoint = self._lagged = nominal
+
     def take_back(self) -> None:
         """The watchdog trips. A loop that an operator already has in local is left alone."""
         if self.remote:

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
 from typing import Any
 from urllib.parse import urlsplit
@@ -23,7 +23,13 @@ from plant_sim.transmitter import Quality
 NAMESPACE = "urn:steadyhand:plant"
 PUBLISH_SECONDS = 0.1
 
-_TYPES = {float: ua.VariantType.Float, int: ua.VariantType.Int32, bool: ua.VariantType.Boolean}
+_TYPES = {
+    float: ua.VariantType.Float,
+    int: ua.VariantType.Int32,
+    bool: ua.VariantType.Boolean,
+    str: ua.VariantType.String,
+    datetime: ua.VariantType.DateTime,
+}
 _STATUS = {
     Refusal.READ_ONLY: ua.StatusCodes.BadNotWritable,
     Refusal.WRONG_TYPE: ua.StatusCodes.BadTypeMismatch,
@@ -91,7 +97,7 @@ class _Attributes(AttributeService):
 
 def _data_value(tag: Tag, value: Value, quality: Quality) -> ua.DataValue:
     now: Any = datetime.now(UTC)
-    if abs(value) > _LARGEST_FLOAT:  # a drift has no bound, and a Float has
+    if isinstance(value, float) and abs(value) > _LARGEST_FLOAT:  # a drift has no bound, and a Float has
         value = math.copysign(math.inf, value)
     status = ua.StatusCode(ua.UInt32(_QUALITY[quality]))
     return ua.DataValue(ua.Variant(value, _TYPES[tag.kind]), status, SourceTimestamp=now, ServerTimestamp=now)
@@ -119,10 +125,19 @@ def _node_id(name: str, index: int) -> ua.NodeId:
 
 
 class PlantServer:
-    """`catch_up` brings the DCS to the present; it is called before each read, write and publication."""
+    """`catch_up` brings the DCS to the present; it is called before each read, write and publication.
 
-    def __init__(self, dcs: Dcs, catch_up: Callable[[], None], security: Security | None = None) -> None:
-        self._dcs, self._catch_up = dcs, catch_up
+    With `aliases` it serves those tags, each under the node id that is its key, in place of the DCS's own.
+    """
+
+    def __init__(
+        self,
+        dcs: Dcs,
+        catch_up: Callable[[], None],
+        security: Security | None = None,
+        aliases: Mapping[str, Tag] | None = None,
+    ) -> None:
+        self._dcs, self._catch_up, self._aliases = dcs, catch_up, aliases
         self._server = FaultyServer(dcs.link, self._catch_up_quietly, security or Security())
         self._following = asyncio.Lock()
         self._tags: dict[ua.NodeId, Tag] = {}
@@ -140,7 +155,7 @@ class PlantServer:
         server.set_endpoint(url)
         server.set_server_name(f"Simulated plant: {self._dcs.plant.name}")
         await server.security.apply(server)
-        await self._add_tags()
+        await (self._add_aliases(self._aliases) if self._aliases else self._add_tags())
         server.iserver.attribute_service = self._attributes
         try:
             await server.start()
@@ -165,6 +180,22 @@ class PlantServer:
                 owners[owner] = await self._server.nodes.objects.add_object(_node_id(owner, index), name)
             self._tags[await _add_tag(owners[owner], index, tag)] = tag
 
+    async def _add_aliases(self, aliases: Mapping[str, Tag]) -> None:
+        ids = {text: ua.NodeId.from_string(text) for text in aliases}
+        numbered = {node.NamespaceIndex for node in ids.values()}
+        for text, node in ids.items():
+            index: int = node.NamespaceIndex
+            if uri := getattr(node, "NamespaceUri", None):
+                while (free := len(await self._server.get_namespace_array())) in numbered:
+                    await self._server.register_namespace(f"{NAMESPACE}:{free}")
+                index = await self._server.register_namespace(uri)
+            node, tag = ua.NodeId(node.Identifier, ua.Int16(index)), aliases[text]
+            if node.is_null() or node in self._server.iserver.aspace:
+                raise PlantError(f"{tag.name} ({text}) is a node that every server has already")
+            name = ua.QualifiedName(tag.name, index)
+            await self._server.nodes.objects.add_variable(node, name, tag.peek()[0], _TYPES[tag.kind])
+            self._tags[node] = tag
+
     async def refresh(self) -> None:
         """Bring the plant, the socket and the subscriptions to the present."""
         self._catch_up()
@@ -184,4 +215,7 @@ class PlantServer:
                 await self.refresh()
                 await asyncio.sleep(PUBLISH_SECONDS)
         finally:
-            await self._server.stop()
+            await self.stop()
+
+    async def stop(self) -> None:
+        await self._server.stop()

@@ -10,7 +10,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from steadyhand.cli import backoff, browse, cert, check, demo, get, init, run, schedule, simulate, user, watch
+from steadyhand.cli import backoff, browse, cert, check, demo, get, init, run, schedule, simulate, soak, user, watch
 from steadyhand.cli.failure import Failure
 from steadyhand.cli.set import set_
 from steadyhand.config.errors import ConfigError
@@ -22,6 +22,7 @@ app.command("run")(run.run)
 app.command("browse")(browse.browse)
 app.command("check")(check.check)
 app.command("simulate")(simulate.simulate)
+app.command("soak")(soak.soak)
 app.command("backoff")(backoff.backoff)
 app.command("get")(get.get)
 # A negative value would otherwise be taken for an option.

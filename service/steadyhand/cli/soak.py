@@ -1,0 +1,92 @@
+"""`steadyhand soak`: daemon and plant server under random faults, with a verdict."""
+
+import json
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from steadyhand.cli.failure import Failure
+from steadyhand.config.errors import ConfigError, Problem
+
+if TYPE_CHECKING:
+    from steadyhand.studies.soak.outcome import Outcome
+
+_PLANT_HELP = "A plant file, a built-in plant, or `model`. Default: plant.toml beside CONFIG, or else its model."
+
+
+def soak(
+    config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The controller file.")],
+    cycles: Annotated[int, typer.Option(metavar="N", min=20, max=10**8, help="How many samples to run.")] = 3000,
+    seed: Annotated[int, typer.Option(metavar="S", min=0, max=2**63, help="The same seed gives the same faults.")] = 0,
+    plant: Annotated[str | None, typer.Option("--plant", metavar="PLANT", help=_PLANT_HELP)] = None,
+    journal: Annotated[Path | None, typer.Option(metavar="FILE", help="Keep the journal, in this new file.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object, keyed by dotted names.")] = False,
+) -> None:
+    """Prove a controller file against a simulated plant under random faults. It never contacts the real one."""
+    import asyncio
+
+    from steadyhand.cli.simulate import _unwritable
+    from steadyhand.cli.simulate_view import Progress
+    from steadyhand.studies.soak import report, run
+    from steadyhand.studies.soak.rig import build_rig
+
+    rig = build_rig(config, plant, seed)
+    page = Path(f"soak-{re.sub(r'[^A-Za-z0-9_-]+', '-', rig.config.name)[:80]}-{seed}.html")
+    if journal:
+        _check_new(journal, config)
+    for path in filter(None, (page, journal)):
+        if cause := _unwritable(path):
+            raise ConfigError(Problem(str(path), f"cannot be written ({cause})", "use a folder that you may write to"))
+    progress = Progress(rig.config.name)
+    try:
+        outcome = asyncio.run(run.soak(rig, cycles, journal, lambda done: progress.show(done, cycles)))
+    finally:
+        progress.clear()
+
+    def command(length: int) -> str:
+        words = ["steadyhand", "soak", str(config), "--seed", str(seed), "--cycles", str(max(length, 20))]
+        words += ["--plant", plant] if plant else []
+        return subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)
+
+    page.write_text(report.page(outcome, command(outcome.cycles)), encoding="utf-8", errors="replace")
+    if as_json:
+        print(json.dumps(outcome.figures() | {"soak.report": str(page)}, allow_nan=False))
+    else:
+        _print(outcome)
+    print(f"Wrote {page}", file=sys.stderr)
+    if violations := outcome.verdict.violations:
+        first = violations[0].cycle
+        raise Failure(f"The first violation is in cycle {first} of seed {seed}. To repeat it: {command(first)}")
+    if outcome.interrupted:
+        raise Failure(f"Interrupted after {outcome.cycles:,} of {cycles:,} cycles.")
+
+
+def _check_new(journal: Path, config: Path) -> None:
+    from steadyhand.config.loading import load_config
+
+    real = load_config(config).journal.path
+    if real and os.path.realpath(real) == os.path.realpath(journal):
+        raise ConfigError(Problem(f"--journal {journal}", "is the controller's real journal", "name another file"))
+    if os.path.lexists(journal):
+        raise ConfigError(Problem(f"--journal {journal}", "exists already", "name a new file, or delete that one"))
+
+
+def _print(outcome: "Outcome") -> None:
+    from steadyhand.cli.table import printable
+    from steadyhand.studies.soak.report import standing
+    from steadyhand.studies.soak.verdict import RULES
+
+    lines = [f"{label:15}{text}" for label, text in outcome.facts.items()]
+    lines += [*outcome.rig.notes, ""]
+    for rule, text in RULES.items():
+        lines.append(f"{standing(outcome, rule):15}{text}")
+        if first := next((each for each in outcome.verdict.violations if each.rule == rule), None):
+            lines.append(f"{'':17}cycle {first.cycle}, {first.fault or 'at the start'}: {first.text}")
+    for line in (*lines, "", *outcome.losses[:5], outcome.headline):
+        print(printable(line))

@@ -1,0 +1,200 @@
+"""Plant server and daemon in lock-step: one cycle at a time, each held against the rules."""
+
+import asyncio
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from plant_sim.errors import DivergedError, PlantError
+from plant_sim.server import PlantServer
+from steadyhand.config.errors import ConfigError, Problem
+from steadyhand.studies.soak.child import MakeDaemon
+from steadyhand.studies.soak.outcome import Outcome
+from steadyhand.studies.soak.process import DaemonProcess, GoneError
+from steadyhand.studies.soak.rig import ANY_PORT
+from steadyhand.studies.soak.site import Site, Write
+
+RUNAWAY_SCALES = 100
+_USAGE_CYCLES = 50
+_MOST_TRENDS = 12
+
+
+class Finished(Exception):
+    """The last cycle has run."""
+
+
+class Bench:
+    """`befalls` is what is done to the daemon in each cycle, as in `Fault.daemon`."""
+
+    def __init__(
+        self, outcome: Outcome, cycles: int, journal: Path, make: MakeDaemon, progress: Callable[[int], None]
+    ) -> None:
+        self._outcome, self._cycles, self._journal, self._make = outcome, cycles, journal, make
+        self._progress, self._verdict, self._config = progress, outcome.verdict, outcome.rig.config
+        self._site = Site(outcome.rig, self._on_write)
+        self.dcs = self._site.dcs
+        self._server = PlantServer(self.dcs, lambda: None, aliases=self._site.aliases)
+        self._daemon: DaemonProcess | None = None
+        self._url = ""
+        self._measured = [name for name, cv in self._config.cv.items() if cv.measured]
+        self._trended = [*self._measured[:_MOST_TRENDS], *list(self._config.mv)[:_MOST_TRENDS]]
+        self._bounds = self._runaway_bounds()
+        self._was_down = self._stale = self._killed = False
+        self._born = self._last_tick = self._frozen_for = self._stale_for = self._beatless_for = 0
+        self.befalls = ""
+        self.tags: dict[str, Any] = {}
+        self.horizon = 0
+        self.lost = ""
+        """How the plant has run away, or nothing."""
+        self.shed = ""
+        """The reason for the last shed, until the reader clears it."""
+
+    @property
+    def cycle(self) -> int:
+        return self._site.cycle
+
+    @property
+    def true_values(self) -> dict[str, float]:
+        return {name: self.dcs.true_value(name) for name in self._measured}
+
+    async def open(self) -> None:
+        try:
+            self._url = await self._server.start(ANY_PORT)
+        except PlantError as error:
+            raise ConfigError(Problem("the soak", f"cannot serve the file: {error}", "name another node")) from None
+
+    async def close(self) -> None:
+        try:
+            await self._end_life()
+        finally:
+            await self._server.stop()
+
+    async def revive(self) -> None:
+        """Start the daemon, unless it runs."""
+        if self._daemon is None:
+            if (self.cycle - self._last_tick) > self._outcome.rig.restart_samples:
+                self._verdict.bar("after a restart later than journal.restart_time")
+            config = self._outcome.rig.online(self._url, self._journal)
+            self._daemon = DaemonProcess(config, self._site.now, self._make)
+            self._born, self._last_tick, self._killed = self.cycle, self.cycle - 1, False
+            self._outcome.lives.append([])
+            await self._daemon.ready()
+
+    async def set(self, name: str, value: object) -> str:
+        """An operator's write. Returns the reason for a refusal."""
+        assert self._daemon is not None
+        if not (refusal := await self._daemon.set(name, value)):
+            self._verdict.acknowledged(name, value)
+        return refusal
+
+    async def step(self) -> None:
+        """The daemon's cycle, then a sample of the plant. Raises `Finished`, and `GoneError`."""
+        if self.cycle >= self._cycles:
+            raise Finished
+        dcs, outcome = self.dcs, self._outcome
+        self._verdict.cycle = self.cycle + 1
+        if dcs.link.down or self._was_down:
+            await self._server.refresh()
+        self._was_down = dcs.link.down
+        beat, writes = dcs.read("MPC.Heartbeat"), self._verdict.writes
+        tags = await self._run_daemon()
+        self._judge_handshake(tags, beat != dcs.read("MPC.Heartbeat"), writes != self._verdict.writes)
+        if tags:
+            self._note(tags)
+        try:
+            self._site.advance()
+        except DivergedError as error:
+            self.lost = str(error).partition(";")[0]
+        for name, (low, high) in self._bounds.items():
+            if not (self.lost or low <= dcs.true_value(name) <= high):
+                self.lost = f"{name} reached {dcs.true_value(name):.6g}"
+        if dcs.read("MPC.Active") and self._beatless_for > outcome.rig.watchdog_samples + 1:
+            self._verdict.fail("watchdog", f"it has not tripped after {self._beatless_for} samples without a heartbeat")
+        outcome.cycles, outcome.trips = self.cycle, int(dcs.read("DCS.Trips"))
+        outcome.trend.add(self.cycle, {name: dcs.true_value(name) for name in self._trended})
+        if self._daemon and (self.cycle - self._born) % _USAGE_CYCLES == 0:
+            outcome.lives[-1].append(self._daemon.usage(self.cycle))
+        self._progress(self.cycle)
+
+    async def _run_daemon(self) -> dict[str, Any]:
+        """The results of its cycle, if it ran one."""
+        dcs, plant = self.dcs, self._config.plant
+        frozen = dcs.read("DCS.FreezeAlive") and self._site.has("plant.alive_node")
+        self._frozen_for = self._frozen_for + 1 if frozen else 0
+        unread = dcs.link.down or self.befalls == "read"
+        self._stale = unread or self._frozen_for > plant.alive_cycles
+        self._stale_for = self._stale_for + 1 if self._stale else 0
+        if self._daemon is None or self.befalls == "stall":
+            return {}
+        if self._stale_for > plant.link_loss_cycles:
+            self._verdict.bar("after a loss of the link beyond plant.link_loss_cycles")
+        if not (self._stale or dcs.read("MPC.Permit")) and self._site.has("plant.permit_node"):
+            self._verdict.bar("after the DCS withdrew its permit")
+        report: dict[str, Any] = {}
+        if self.befalls.startswith("kill"):
+            await asyncio.sleep(0.5)  # in real time, the journal's thread has a whole sample for the last cycle
+        if self.befalls != "kill":
+            elapsed, self._last_tick = self.cycle - self._last_tick, self.cycle
+            missed = "read" if unread else self.befalls
+            try:
+                report = await self._daemon.cycle(self._site.now, elapsed, reachable=not dcs.link.down, missed=missed)
+            except GoneError:
+                if not self._killed:
+                    raise
+        if self.befalls.startswith("kill"):
+            self._daemon.kill()
+            await self._end_life()
+        for error in report.get("errors", ()):
+            self._verdict.fail("daemon", f"it logged: {error}")
+        self.horizon = max(self.horizon, report.get("horizon", 0))
+        return report.get("tags", {})
+
+    def _on_write(self, write: Write) -> None:
+        self._verdict.judge_write(write, stale=self._stale)
+        if self.befalls == "kill in a write" and self._daemon:  # the plant has the move, and the journal has not
+            self._killed = True
+            self._daemon.kill()
+
+    def _judge_handshake(self, tags: dict[str, Any], beaten: bool, moved: bool) -> None:
+        dcs, fail = self.dcs, self._verdict.fail
+        self._beatless_for = 0 if beaten or not dcs.read("MPC.Active") else self._beatless_for + 1
+        if beaten and self._stale:
+            fail("watchdog", "the heartbeat went on without fresh data")
+        if not tags or self._stale or dcs.link.refuse_writes:
+            return
+        in_control, active = tags["status.state"] == "on", dcs.read("MPC.Active")
+        if in_control and not beaten and self._site.has("plant.heartbeat_node"):
+            fail("watchdog", "a cycle in control sent no heartbeat")
+        if not self._site.has("plant.active_node"):
+            dcs.write("MPC.Active", in_control and not dcs.read("DCS.Tripped"))  # such a site arms it by other means
+        elif moved and not (active or dcs.read("DCS.Tripped")):
+            fail("watchdog", "setpoints were written without the active flag, which arms the watchdog")
+        elif active and not in_control and beaten:
+            fail("watchdog", "the active flag stayed set out of control")
+
+    def _note(self, tags: dict[str, Any]) -> None:
+        in_control = tags["status.state"] == "on"
+        asked = self._verdict.setting("mode") == "on"
+        if asked and not in_control and self.tags.get("status.state") == "on":
+            self._verdict.bar("after a shed")
+            self._outcome.sheds += 1
+            self.shed = tags["status.reason"]
+        self.tags = tags
+        self._outcome.in_control += in_control
+        self._outcome.stages[tags["status.stage"]] += 1
+
+    async def _end_life(self) -> None:
+        if daemon := self._daemon:
+            self._daemon = None
+            self._verdict.judge_life(self._outcome.lives[-1])
+            await daemon.close()
+
+    def _runaway_bounds(self) -> dict[str, tuple[float, float]]:
+        bounds = {}
+        for name, start in self.true_values.items():
+            cv = self._config.cv[name]
+            aims = [value for value in (cv.low, cv.high, cv.setpoint) if value is not None]
+            room = RUNAWAY_SCALES * cv.scale if aims else math.inf
+            bounds[name] = min([start, *aims]) - room, max([start, *aims]) + room
+        return bounds

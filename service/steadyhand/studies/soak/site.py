@@ -1,0 +1,187 @@
+"""The simulated DCS dressed as the user's site: its node ids, raw counts, loop modes, analysers and forecasts."""
+
+import struct
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from functools import partial
+from typing import Any
+
+from asyncua import ua
+
+from plant_sim.dcs import Dcs
+from plant_sim.tags import INT32_MAX, Tag
+from plant_sim.transmitter import Quality
+from steadyhand.config.variables import Cv, Variable
+from steadyhand.link.nodes import named_nodes, variable_of, written_keys
+from steadyhand.studies.soak.rig import Rig
+
+EPOCH = datetime(2030, 1, 1, tzinfo=UTC)
+_SUFFIXES = {"readback_node": "SP", "windup_high_node": "WindupHigh", "windup_low_node": "WindupLow"}
+_HANDSHAKE = {
+    "plant.heartbeat_node": "MPC.Heartbeat",
+    "plant.active_node": "MPC.Active",
+    "plant.permit_node": "MPC.Permit",
+    "plant.alive_node": "DCS.Alive",
+}
+_FEWEST_COUNTS = 255  # a narrower raw range, such as 4 to 20 mA, is a Float
+_ANALYSER_CYCLES, _FORECAST_SAMPLES = 5, 3
+
+Reading = tuple[Any, Quality]
+
+
+@dataclass(frozen=True)
+class Write:
+    """A setpoint as it reached the plant, with what the loop's nodes showed just before. In engineering units."""
+
+    mv: str
+    value: float
+    readback: float
+    remote: bool
+    count: float = 0.0
+    """One step of a node that holds whole numbers."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Alias(Tag):
+    source: Callable[[], Reading]
+    taken: Callable[[], Reading] | None = None
+
+    def peek(self) -> Reading:
+        return self.source()
+
+    def read(self) -> Reading:
+        return (self.taken or self.source)()
+
+    def write(self, value: object) -> None:
+        assert self.put is not None
+        self.put(value)
+
+
+class _Scale:
+    """Kept apart from the link's own scaling, so that an error in that shows."""
+
+    def __init__(self, variable: Variable) -> None:
+        (self._raw, raw_to), (self._units, units_to) = (
+            variable.raw_range or (0, 1),
+            variable.engineering_range or (0, 1),
+        )
+        self._slope = (units_to - self._units) / (raw_to - self._raw)
+        self.kind = int if abs(raw_to - self._raw) >= _FEWEST_COUNTS else float
+        self.count = abs(self._slope) if self.kind is int else 0.0
+
+    def raw(self, value: float) -> float:
+        raw = self._raw + (value - self._units) / self._slope
+        if self.kind is int:
+            return round(min(max(raw, -INT32_MAX), INT32_MAX))
+        return float(struct.unpack("f", struct.pack("f", min(max(raw, -1e38), 1e38)))[0])
+
+    def units(self, raw: float) -> float:
+        return self._units + (raw - self._raw) * self._slope
+
+    def shown(self, read: Callable[[], Reading]) -> Reading:
+        value, quality = read()
+        return self.raw(value), quality
+
+
+class _Analyser:
+    """Gives a result every few cycles, of a sample that is `sample_delay` old."""
+
+    def __init__(self, tag: Tag, cv: Cv, sample_time: float) -> None:
+        self._tag, self._every = tag, max(min(_ANALYSER_CYCLES, (cv.frozen_cycles or _ANALYSER_CYCLES + 1) - 1), 1)
+        self._samples: deque[tuple[Reading, datetime]] = deque(maxlen=round(cv.sample_delay / sample_time) + 1)
+        self.result: Reading = tag.peek()
+        self.sampled_at = EPOCH
+
+    def sample(self, cycle: int, now: datetime) -> None:
+        self._samples.append((self._tag.read(), now))
+        if cycle % self._every == 0:
+            self.result, self.sampled_at = self._samples[0]
+
+
+class Site:
+    """`aliases` are the tags to serve, by node id. `on_write` hears of each setpoint before the loop does."""
+
+    def __init__(self, rig: Rig, on_write: Callable[[Write], None]) -> None:
+        self._rig, self._config, self._on_write = rig, rig.config, on_write
+        self.dcs = dcs = Dcs(rig.plant, seed=rig.seed)
+        self.cycle = 0
+        self._analysers = {
+            name: _Analyser(dcs.tags[f"{name}.PV"], cv, rig.config.sample_time)
+            for name, cv in rig.config.cv.items()
+            if cv.intermittent and cv.measured
+        }
+        self._ids = {key: ua.NodeId.from_string(text).to_string() for key, text in named_nodes(rig.config).items()}
+        self.aliases: dict[str, Tag] = {}
+        for key in (*written_keys(rig.config), *self._ids):  # of two keys with one node, the written one decides
+            if self._ids[key] not in self.aliases:
+                self.aliases[self._ids[key]] = self._alias(key)
+        if self.has("plant.heartbeat_node"):
+            dcs.write("DCS.WatchdogTime", rig.watchdog_samples * rig.sample)
+        else:
+            dcs.write("DCS.WatchdogTime", 0.0)
+        for name in rig.config.mv:
+            dcs.write(f"{name}.Remote", True)
+
+    @property
+    def now(self) -> datetime:
+        return EPOCH + timedelta(seconds=self.cycle * self._config.sample_seconds)
+
+    def has(self, key: str) -> bool:
+        return key in self._ids
+
+    def advance(self) -> None:
+        """Let one sample pass. Raises `DivergedError`."""
+        self.cycle += 1
+        self.dcs.advance(self._rig.sample)
+        for analyser in self._analysers.values():
+            analyser.sample(self.cycle, self.now)
+
+    def _alias(self, key: str) -> Tag:
+        if key in _HANDSHAKE:
+            return self.dcs.tags[_HANDSHAKE[key]]
+        kind, name, field = key.split(".")
+        scale = _Scale(variable_of(self._config, key))
+
+        def alias(kind: type, source: Callable[[], Reading], **more: Any) -> Tag:
+            return _Alias(key, kind, "", lambda: source()[0], source=source, **more)
+
+        if field == "remote_node":
+            modes = self._config.mv[name].remote_values
+            return alias(type(modes[0]) if modes else bool, lambda: (self._mode(name), Quality.GOOD))
+        if field == "forecast_node":
+            return alias(scale.kind, lambda: ([scale.raw(self._disturbance(name))] * _FORECAST_SAMPLES, Quality.GOOD))
+        analyser = self._analysers.get(name)
+        if field == "sampled_at_node":
+            return alias(datetime, lambda: (analyser.sampled_at if analyser else self.now, Quality.GOOD))
+        if analyser:
+            return alias(scale.kind, partial(scale.shown, lambda: analyser.result))
+        tag = self.dcs.tags[f"{name}.{_SUFFIXES.get(field, 'RSP' if kind == 'mv' else 'PV')}"]
+        if tag.kind is bool:
+            return tag
+        put = partial(self._write, name, scale) if tag.put else None
+        return alias(scale.kind, partial(scale.shown, tag.peek), taken=partial(scale.shown, tag.read), put=put)
+
+    def _disturbance(self, name: str) -> float:
+        return self.dcs.true_value(name) if name in self._rig.plant.dv else self._config.dv[name].nominal
+
+    def _is_remote(self, name: str) -> bool:
+        """As far as the site's node shows. One node for several loops is true if all are in remote."""
+        node = self._ids.get(f"mv.{name}.remote_node")
+        sharing = (mv for mv in self._config.mv if self._ids.get(f"mv.{mv}.remote_node") == node)
+        return node is None or all(self.dcs.read(f"{mv}.Remote") for mv in sharing)
+
+    def _mode(self, name: str) -> bool | int | str:
+        modes, remote = self._config.mv[name].remote_values, self._is_remote(name)
+        if not modes:
+            return remote
+        if remote:
+            return modes[self.cycle % len(modes)]
+        return f"not {modes[0]}" if isinstance(modes[0], str) else next(n for n in range(1, 2**16) if n not in modes)
+
+    def _write(self, name: str, scale: _Scale, raw: float) -> None:
+        node = self._ids.get(f"mv.{name}.readback_node") or self._ids[f"mv.{name}.node"]
+        value, readback = scale.units(raw), scale.units(self.aliases[node].peek()[0])
+        self._on_write(Write(name, value, readback, self._is_remote(name), scale.count))
+        self.dcs.write(f"{name}.RSP", value)
