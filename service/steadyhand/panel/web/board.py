@@ -15,7 +15,7 @@ from steadyhand.config.errors import shown
 from steadyhand.config.schema import Config
 from steadyhand.config.variables import Variable
 from steadyhand.panel.events import Event
-from steadyhand.panel.web.past import POINTS, RESULTS, SETTINGS, Past, sample_of, variables_of
+from steadyhand.panel.web.past import POINTS, SETTINGS, Past, sample_of, variables_of
 
 STALE_SAMPLES = 2.5
 STALE_SECONDS = 3.0
@@ -92,12 +92,23 @@ class Board:
             "span": span,
             "past": {key: _numbers(values.tolist()) for key, values in past.items()},
             "future": {"at": (kept + first).tolist(), "value": _numbers(ahead[kept].tolist())},
+            "changes": {key: self._changes(f"{name}.{key}") for key in SETTINGS},
         }
+
+    def _changes(self, setting: str) -> list[tuple[int, float | None]]:
+        """The pending values of a setting within the horizon, each with the sample at which it takes effect."""
+        config, found = self._config, []
+        for entry in config.schedule:
+            if setting in entry.set and entry.seconds is not None and self._time is not None:
+                at, value = max(1, math.ceil((entry.seconds - self._time) / config.sample_seconds)), entry.set[setting]
+                if at <= self._horizon:
+                    found.append((at, value if isinstance(value, int | float) else None))
+        return sorted(found, key=lambda change: change[0])
 
 
 def _row(name: str, variable: Variable, tags: Mapping[str, Any]) -> dict[str, object]:
     settings = vars(variable)
-    results = (*RESULTS, "estimate")
+    results = ("value", "estimate", "target")
     return {
         "id": name,
         **{key: settings.get(key) for key in ("description", "unit", "scale", "measured", *SETTINGS)},

@@ -12,7 +12,6 @@ from steadyhand.config.variables import Variable
 from steadyhand.models.linear import Array
 
 POINTS = 600
-RESULTS = ("value", "target")
 SETTINGS = ("low", "high", "setpoint")
 
 
@@ -31,8 +30,8 @@ class Past:
 
     def __init__(self, config: Config) -> None:
         self._columns = {name: column for column, name in enumerate(variables_of(config))}
-        self._keys = [f"{name}.{key}" for key in RESULTS for name in self._columns]
-        self._values = np.full((POINTS, len(RESULTS + SETTINGS), len(self._columns)), np.nan)
+        self._keys = [f"{name}.value" for name in self._columns]
+        self._values = np.full((POINTS, 1 + len(SETTINGS), len(self._columns)), np.nan)
         self._moments = np.zeros((POINTS, 2))
         self._count = 0
         self._last_sample = -math.inf
@@ -46,8 +45,8 @@ class Past:
         if config is not self._config:
             self._config, self._settings = config, _settings_of(config)
         row = self._count % POINTS
-        self._values[row, : len(RESULTS)].flat = [tags.get(key, math.nan) for key in self._keys]
-        self._values[row, len(RESULTS) :] = self._settings
+        self._values[row, 0] = [tags.get(key, math.nan) for key in self._keys]
+        self._values[row, 1:] = self._settings
         self._moments[row] = sample, time.timestamp()
         self._count, self._last_sample = self._count + 1, sample
 
@@ -56,7 +55,7 @@ class Past:
         rows = np.arange(max(0, self._count - POINTS), self._count) % POINTS
         rows = rows[self._moments[rows, 0] >= sample]
         columns = (*self._moments[rows].T, *self._values[rows, :, self._columns[name]].T)
-        return dict(zip(("sample", "time", *RESULTS, *SETTINGS), columns, strict=True))
+        return dict(zip(("sample", "time", "value", *SETTINGS), columns, strict=True))
 
 
 def _settings_of(config: Config) -> Array:
