@@ -10,7 +10,23 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from steadyhand.cli import backoff, browse, cert, check, demo, get, init, run, schedule, simulate, soak, user, watch
+from steadyhand.cli import (
+    backoff,
+    browse,
+    cert,
+    check,
+    demo,
+    export,
+    get,
+    init,
+    replay,
+    run,
+    schedule,
+    simulate,
+    soak,
+    user,
+    watch,
+)
 from steadyhand.cli.failure import Failure
 from steadyhand.cli.set import set_
 from steadyhand.config.errors import ConfigError
@@ -24,6 +40,8 @@ app.command("check")(check.check)
 app.command("simulate")(simulate.simulate)
 app.command("soak")(soak.soak)
 app.command("backoff")(backoff.backoff)
+app.command("replay")(replay.replay)
+app.command("export")(export.export)
 app.command("get")(get.get)
 # A negative value would otherwise be taken for an option.
 app.command("set", context_settings={"ignore_unknown_options": True})(set_)

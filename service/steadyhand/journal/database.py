@@ -1,6 +1,7 @@
 """The SQLite file: its format, and how it is claimed, checked and opened."""
 
 import contextlib
+import os
 import sqlite3
 from collections.abc import Iterator
 from pathlib import Path
@@ -63,8 +64,11 @@ def open_to_read(path: Path) -> sqlite3.Connection:
     """Raises ConfigError for a file that is no journal of a format that this version knows."""
     if not path.is_file():
         raise ConfigError(Problem(f"the journal {path}", "does not exist", "give the file that journal.path names"))
+    # A reader must create the log's files if no daemon has. Where it cannot, as in an archive, it does without.
+    real = path.resolve()
+    frozen = not beside(real, "wal").exists() and not os.access(real.parent, os.W_OK)
     with _explained(path), contextlib.ExitStack() as undo:
-        db = sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True, isolation_level=None)
+        db = sqlite3.connect(f"{real.as_uri()}?mode=ro&immutable={frozen:d}", uri=True, isolation_level=None)
         undo.callback(db.close)
         place, version = f"the journal {path}", _version(db)
         (owner,) = db.execute("PRAGMA application_id").fetchone()

@@ -1,6 +1,7 @@
 """Reads a journal, also while a daemon writes it."""
 
 import sqlite3
+import struct
 import zlib
 from collections.abc import Iterator
 from datetime import datetime
@@ -40,16 +41,25 @@ class Reader:
     ) -> Iterator[Record]:
         """In the order in which things happened, whatever the clock did. Pruning that overtakes it shows as a gap."""
         where, values = ("kind = ?", [str(kind)]) if kind else ("1", [])
-        everything, last = not (kind or start or end or newest_first), None
-        for number, time, cycle, found, body in self._rows("records", where, values, start, end, newest_first):
-            if everything and last is not None and number != last + 1:
-                yield Record(Kind.GAP, codec.moment(time), cycle, {})
-            last = number
-            try:
-                data = self._cycle(body) if found == Kind.CYCLE else codec.unpack(body)
-            except (zlib.error, sqlite3.Error, ValueError, KeyError, TypeError) as error:
-                raise database.damaged(self._path, f"record {number} cannot be read") from error
-            yield Record(found, codec.moment(time), cycle, data)
+        everything = not (kind or start or end or newest_first)
+        return self._decoded(self._rows("records", where, values, start, end, newest_first), mark_gaps=everything)
+
+    def find_cycle(self, which: int | datetime) -> list[int]:
+        """The places of the cycles with this number, oldest first, or the place of the one nearest to this time."""
+        if isinstance(which, int):
+            return self._column("SELECT id FROM records WHERE kind = 'cycle' AND cycle = ? ORDER BY id", which)
+        query = "SELECT id FROM records WHERE kind = 'cycle' ORDER BY abs(time - ?) LIMIT 1"
+        return self._column(query, codec.microseconds(which))
+
+    def since_checkpoint(self, place: int) -> Iterator[Record]:
+        """From the last checkpoint before a place that `find_cycle` gave, up to that cycle."""
+        (first,) = self._column("SELECT max(id) FROM records WHERE kind = 'checkpoint' AND id < ?", place)
+        rows = self._rows("records", "id BETWEEN ? AND ?", [first or place, place], None, None, False)
+        return self._decoded(rows, mark_gaps=True)
+
+    def names(self) -> list[str]:
+        """Of the readings, writes and results of any cycle so far, in the order of their first use."""
+        return self._column("SELECT name FROM names ORDER BY id")
 
     def audit(self, start: datetime | None = None, end: datetime | None = None) -> Iterator[Audit]:
         """The audit trail, oldest first."""
@@ -72,6 +82,24 @@ class Reader:
         rows = self._rows("audit", "name = ? AND NOT refused", [name], start, end, newest_first)
         return [(codec.moment(row[1]), codec.loads(row[5])) for row in islice(rows, limit)]
 
+    def _column(self, query: str, *values: int) -> list[Any]:
+        try:
+            return [value for (value,) in self._db.execute(query, values)]
+        except sqlite3.Error as error:
+            raise database.damaged(self._path, error) from None
+
+    def _decoded(self, rows: Iterator[Any], *, mark_gaps: bool) -> Iterator[Record]:
+        last = None
+        for number, time, cycle, kind, body in rows:
+            if mark_gaps and last is not None and number != last + 1:
+                yield Record(Kind.GAP, codec.moment(time), cycle, {})
+            last = number
+            try:
+                data = self._cycle(body) if kind == Kind.CYCLE else codec.unpack(body)
+            except (zlib.error, struct.error, sqlite3.Error, ValueError, KeyError, TypeError) as error:
+                raise database.damaged(self._path, f"record {number} cannot be read") from error
+            yield Record(kind, codec.moment(time), cycle, data)
+
     def _cycle(self, body: bytes) -> dict[str, Any]:
         try:
             return codec.unpack_cycle(body, self._names)
@@ -80,7 +108,7 @@ class Reader:
             return codec.unpack_cycle(body, self._names)
 
     def _rows(
-        self, table: str, where: str, values: list[str], start: datetime | None, end: datetime | None, backwards: bool
+        self, table: str, where: str, values: list[Any], start: datetime | None, end: datetime | None, backwards: bool
     ) -> Iterator[Any]:
         span = [codec.microseconds(start) if start else -_FOREVER, codec.microseconds(end) if end else _FOREVER]
         where += " AND time BETWEEN ? AND ?"

@@ -1,0 +1,99 @@
+"""`steadyhand replay`: recompute a journal's cycles, explain one, or try another tuning on them."""
+
+import sys
+from collections import deque
+from itertools import chain
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from steadyhand.cli.export import Journal, check_output, moment
+from steadyhand.cli.failure import Failure
+from steadyhand.cli.table import printable
+from steadyhand.config.errors import ConfigError, Problem
+
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
+    from steadyhand.journal.reader import Reader
+    from steadyhand.studies.replay.summary import Pair, Summary
+
+
+def replay(
+    journal: Journal,
+    cycle: Annotated[
+        str | None, typer.Option(metavar="N|TIME", help="Explain the cycle of this number, or nearest this time.")
+    ] = None,
+    config: Annotated[
+        Path | None, typer.Option(metavar="OTHER", help="Show what this controller file would have asked for.")
+    ] = None,
+    csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write every cycle's moves to this file.")] = None,
+) -> None:
+    """Recompute the recorded cycles and confirm each move. Exits 1 if one differs."""
+    from steadyhand.cli import replay_view as view
+    from steadyhand.config.loading import load_config
+    from steadyhand.journal.reader import Reader
+    from steadyhand.studies.replay.other import OtherTuning
+    from steadyhand.studies.replay.summary import Summary
+
+    if cycle is not None and csv:
+        raise ConfigError(Problem("--csv", "is for a whole replay", "leave out --csv or --cycle"))
+    summary = Summary(OtherTuning(load_config(config)) if config else None)
+    with Reader(journal) as reader:
+        if cycle is not None:
+            _explain(reader, cycle, summary, config)
+            return
+        pairs = view.with_progress(summary.run(reader.records()))
+        if csv:
+            check_output("--csv", csv, journal)
+            _write_rows(csv, reader, pairs, summary)
+        deque(pairs, 0)
+    _check_other(summary, config)
+    view.print_summary(summary, config)
+    if summary.differing:
+        raise Failure(f"Not confirmed: {summary.differing:,} of {summary.cycles:,} cycles came out differently.")
+    if any(gap.failed for gap in summary.gaps):
+        raise Failure("Not confirmed: a part cannot be recomputed. Replay it with the version that recorded it.")
+    if not summary.cycles:
+        raise Failure("Nothing was confirmed: the journal holds no cycle that follows a checkpoint.")
+
+
+def _explain(reader: "Reader", which: str, summary: "Summary", config: Path | None) -> None:
+    from steadyhand.cli import replay_view as view
+
+    which = which.strip()
+    wanted = int(which) if which.isdecimal() and len(which) < 19 else moment("--cycle", which)
+    if not (places := reader.find_cycle(wanted)):
+        remedy = "`steadyhand export` lists the cycles that it holds"
+        raise ConfigError(Problem(f"--cycle {which}", "is not in the journal", remedy))
+    (record,) = deque(reader.since_checkpoint(places[-1]), 1)
+    deque(view.with_progress(summary.run(reader.since_checkpoint(places[-1]))), 0)
+    if len(places) > 1:
+        print(f"{len(places)} runs had such a cycle. This is the latest; give a time for another.", file=sys.stderr)
+    pair = summary.last if summary.last and summary.last[0].record.cycle == record.cycle else None
+    if summary.gaps and summary.gaps[-1].until is None:
+        pair = None
+    _check_other(summary, config)
+    view.print_cycle(record, pair)
+    if pair is None:
+        raise Failure(f"Shown as recorded, but not confirmed: {printable(summary.gaps[-1].causes[-1])}.")
+    if pair[0].differences:
+        raise Failure("Not confirmed: this cycle came out differently.")
+
+
+def _check_other(summary: "Summary", config: Path | None) -> None:
+    if summary.other and summary.other.refusal and not summary.asked:
+        raise ConfigError(summary.other.refusal, str(config))
+
+
+def _write_rows(path: Path, reader: "Reader", pairs: "Iterator[Pair]", summary: "Summary") -> None:
+    from steadyhand.studies.export import mvs_of, plain
+    from steadyhand.studies.replay.summary import row_of
+    from steadyhand.studies.spreadsheet import write_csv
+
+    mvs = mvs_of(reader)
+    rows = (row_of(pair, mvs, with_other=summary.other is not None) for pair in pairs)
+    if first := next(rows, None):
+        write_csv(path, first, (map(plain, row.values()) for row in chain([first], rows)))
+        print(f"Wrote {path}", file=sys.stderr)

@@ -1,0 +1,154 @@
+"""What `steadyhand replay` prints."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+from rich.console import Console
+
+from steadyhand.cli.table import KINDS, printable
+from steadyhand.journal.records import Record
+from steadyhand.studies.export import plain, stamp
+from steadyhand.studies.replay.follow import TOLERANCE, Difference, Gap
+from steadyhand.studies.replay.summary import Pair, Summary, asked_of
+
+_PROGRESS_CYCLES = 200
+
+
+def with_progress(pairs: Iterable[Pair]) -> Iterator[Pair]:
+    with Console(stderr=True).status("Replaying") as status:
+        for count, pair in enumerate(pairs):
+            if count % _PROGRESS_CYCLES == 0:
+                status.update(f"Replaying {_place(pair[0].record)}")
+            yield pair
+
+
+def print_summary(summary: Summary, other: Path | None) -> None:
+    if summary.first and summary.last:
+        _say(f"Recomputed {summary.cycles:,} cycles, from {_place(summary.first)} to {_place(summary.last[0].record)}")
+        if summary.timeouts:
+            _say(f"Cycles in which the solver gave no answer, replayed as such: {summary.timeouts:,}")
+    _say(f"Gaps: {len(summary.gaps) or 'none'}")
+    for gap in summary.gaps:
+        _say(f"  {_gap(gap)}")
+    if summary.differing:
+        _say(f"Cycles that differ: {summary.differing:,}; the first:")
+        for cycle in summary.listed:
+            _say(f"  {_place(cycle.record)}: {_differences(cycle.differences)}")
+    elif summary.cycles:
+        largest = f"the largest difference is {summary.error:.1g} of scale, and {TOLERANCE:g} is allowed"
+        _say(f"Confirmed all {summary.moves:,} moves: {largest}" if summary.moves else "Confirmed: nothing was written")
+    if summary.other:
+        _print_comparison(summary, other)
+
+
+def print_cycle(record: Record, pair: Pair | None) -> None:
+    """As recorded. Only a recomputed cycle has its settings, which the record itself does not hold."""
+    data, results = record.data, record.data["results"]
+    _say(f"{_place(record).replace('c', 'C', 1)}: state {results['status.state']}, stage {results['status.stage']}")
+    _say(results["status.reason"])
+    if results.get("status.alarm"):
+        _say(f"Alarm: {results['status.alarm']}")
+    if data["elapsed"] > 1:
+        _say(f"It came {data['elapsed']} samples after the one before")
+    for cause, changes in pair[0].result.applied if pair else ():
+        _say(f"Put into force by {cause}: {_listed(changes.items())}")
+    for kind in KINDS:
+        names = [name.split(".")[1] for name in results if name.startswith(f"{kind}.") and name.endswith(".value")]
+        if rows := [_variable(record, pair, kind, name) for name in names]:
+            _print_table(list(rows[0]), [list(row.values()) for row in rows])
+    _say("")
+    _say(f"Also read: {_listed((name, value) for name, value in data['readings'].items() if '.' in name)}")
+    if pair:
+        cycle, advice = pair
+        if advice:
+            _say(f"The other tuning: stage {advice.stage}. {advice.reason}")
+        verdict = _differences(cycle.differences) or "confirmed"
+        _say(f"Recomputed from the checkpoint after cycle {cycle.checkpoint.cycle}: {verdict}")
+
+
+def _variable(record: Record, pair: Pair | None, kind: str, name: str) -> dict[str, object]:
+    results, at = record.data["results"], f"{kind}.{name}"
+    row: dict[str, object] = {kind.upper(): name, "read": record.data["readings"].get(name)}
+    if kind == "mv":
+        row["written"] = record.data["writes"].get(name)
+    else:
+        row["used" if kind == "dv" else "estimate"] = results.get(f"{at}.{'value' if kind == 'dv' else 'estimate'}")
+    if kind != "dv":
+        row["target"] = results.get(f"{at}.target")
+    if pair:
+        settings, advice = getattr(pair[0].config, kind)[name], pair[1]
+        if advice and kind == "mv":
+            row["other asks"] = asked_of(advice, name)
+        if advice and kind != "dv":
+            row["other target"] = advice.tags[f"{at}.target"]
+        keys = ("setpoint", "low", "high", "max_move", "unit")
+        row |= {key: getattr(settings, key) for key in keys if hasattr(settings, key)}
+    row["status"] = results.get(f"{at}.status")
+    if kind != "dv":
+        row["binds"] = " ".join(side for side in ("low", "high") if results.get(f"{at}.{side}_binds"))
+    return row
+
+
+def _print_comparison(summary: Summary, path: Path | None) -> None:
+    _say("")
+    _say(f"Moves as recorded, and as {path} would have asked for them from the same states:")
+    header = ["MV", "mean move", "other", "largest move", "other", "furthest apart", "in cycle"]
+    rows = [
+        [
+            name,
+            c.recorded.total / c.cycles,
+            c.other.total / c.cycles,
+            c.recorded.largest,
+            c.other.largest,
+            c.furthest,
+            c.at,
+        ]
+        for name, c in summary.comparisons.items()
+    ]
+    if rows:
+        _print_table(header, rows)
+    else:
+        _say("None to compare, as control was off throughout; --csv gives the advice for each cycle")
+    if summary.other and summary.other.refusal:
+        _say(f"It does not fit {summary.cycles - summary.asked:,} of the cycles: {summary.other.refusal}")
+
+
+def _print_table(header: list[str], rows: Sequence[Sequence[object]]) -> None:
+    """Plain columns, so that no number is cut to the terminal's width."""
+    lines = [header, *([_text(value) for value in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    _say("")
+    for line in lines:
+        _say("  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).rstrip())
+
+
+def _gap(gap: Gap) -> str:
+    ends = [f"{word} {_place(record)}" for word, record in (("after", gap.after), ("before", gap.until)) if record]
+    skipped = f"; recorded cycles that cannot be recomputed: {gap.skipped:,}" if gap.skipped else ""
+    return f"{', '.join(ends) or 'throughout'}: {'; '.join(gap.causes)}{skipped}"
+
+
+def _differences(differences: Iterable[Difference]) -> str:
+    def told(value: object) -> str:
+        return "no write" if value is None else str(value)
+
+    return "; ".join(f"{d.name} recorded {told(d.recorded)}, recomputed {told(d.recomputed)}" for d in differences)
+
+
+def _listed(values: Iterable[tuple[str, object]]) -> str:
+    return ", ".join(f"{name} = {_text(value) or 'none'}" for name, value in values)
+
+
+def _place(record: Record) -> str:
+    return f"cycle {record.cycle} ({stamp(record.time)})"
+
+
+def _text(value: object) -> str:
+    if isinstance(value, float):
+        return "bad" if math.isnan(value) else f"{value:.6g}"
+    return str(value).lower() if isinstance(value, bool) else printable(plain(value))
+
+
+def _say(line: str) -> None:
+    print(printable(line))

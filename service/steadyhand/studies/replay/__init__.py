@@ -1,0 +1,1 @@
+"""Recomputes the cycles of a journal, under the recorded tuning or another."""
