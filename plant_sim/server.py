@@ -190,8 +190,8 @@ class PlantServer:
                     await self._server.register_namespace(f"{NAMESPACE}:{free}")
                 index = await self._server.register_namespace(uri)
             node, tag = ua.NodeId(node.Identifier, ua.Int16(index)), aliases[text]
-            if node.is_null() or node in self._server.iserver.aspace:
-                raise PlantError(f"{tag.name} ({text}) is a node that every server has already")
+            if node.has_null_identifier() or node in self._server.iserver.aspace:
+                raise PlantError(f"{tag.name} ({text}) is an id that OPC UA reserves")
             name = ua.QualifiedName(tag.name, index)
             await self._server.nodes.objects.add_variable(node, name, tag.peek()[0], _TYPES[tag.kind])
             self._tags[node] = tag

@@ -37,6 +37,7 @@ class _LockStep:
         self._reader, self._writer, self._now = reader, writer, now
         self._began, self._missed = time.monotonic(), ""
         self._session = asyncio.Event()
+        self._unreached = ""
         self._report: dict[str, Any] = {}
         self.daemon: Daemon | None = None
 
@@ -48,8 +49,10 @@ class _LockStep:
             await asyncio.Event().wait()
         order = json.loads(line)
         if order["reachable"] and not self._session.is_set():  # reconnecting takes real time, but next to no samples
-            with contextlib.suppress(TimeoutError):
+            try:
                 await asyncio.wait_for(self._session.wait(), _RECONNECT_SECONDS)
+            except TimeoutError:
+                raise OSError(f"it opened no session with a plant server that was up ({self._unreached})") from None
         self._now, self._missed, self._began = datetime.fromisoformat(order["now"]), order["missed"], time.monotonic()
         return int(order["elapsed"])
 
@@ -71,7 +74,8 @@ class _LockStep:
     def on_log(self, _: object, level: str, entry: EventDict) -> NoReturn:
         if entry["event"] == "plant connected":
             self._session.set()
-        elif entry["event"] == "plant disconnected":
+        elif entry["event"] in ("plant disconnected", "plant not reached"):
+            self._unreached = entry["cause"]
             self._session.clear()
         elif level in ("error", "exception", "critical"):
             self._report.setdefault("errors", []).append(" ".join(map(str, entry.values())))

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import Any
+from urllib.parse import unquote
 
 from asyncua import ua
 
@@ -100,6 +101,12 @@ class _Analyser:
             self.result, self.sampled_at = self._samples[0]
 
 
+def _one_spelling(text: str) -> str:
+    node = ua.NodeId.from_string(text)
+    uri = getattr(node, "NamespaceUri", None)
+    return f"nsu={unquote(uri).replace(';', '%3B')};{ua.NodeId.to_string(node)}" if uri else node.to_string()
+
+
 class Site:
     """`aliases` are the tags to serve, by node id. `on_write` hears of each setpoint before the loop does."""
 
@@ -112,7 +119,7 @@ class Site:
             for name, cv in rig.config.cv.items()
             if cv.intermittent and cv.measured
         }
-        self._ids = {key: ua.NodeId.from_string(text).to_string() for key, text in named_nodes(rig.config).items()}
+        self._ids = {key: _one_spelling(text) for key, text in named_nodes(rig.config).items()}
         self.aliases: dict[str, Tag] = {}
         for key in (*written_keys(rig.config), *self._ids):  # of two keys with one node, the written one decides
             if self._ids[key] not in self.aliases:
