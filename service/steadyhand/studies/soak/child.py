@@ -77,7 +77,7 @@ class _LockStep:
         elif entry["event"] in ("plant disconnected", "plant not reached"):
             self._unreached = entry["cause"]
             self._session.clear()
-        elif level in ("error", "exception", "critical"):
+        elif level in ("error", "exception", "critical") and "severity" not in entry:  # an alarm is no error
             self._report.setdefault("errors", []).append(" ".join(map(str, entry.values())))
         raise structlog.DropEvent
 
