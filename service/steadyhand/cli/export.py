@@ -47,7 +47,7 @@ def export(
         rows = map(counted, (audit_rows if audit else cycle_rows)(reader, start, end))
         if out:
             check_output("--out", out, journal)
-            write_csv(out, next(rows), rows)
+            write_csv(out, map(str, next(rows)), rows)
             print(f"Wrote {count - 1:,} rows to {out}", file=sys.stderr)
         else:
             if isinstance(sys.stdout, io.TextIOWrapper):

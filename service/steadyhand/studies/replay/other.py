@@ -6,7 +6,7 @@ from steadyhand.config.changes import apply_changes
 from steadyhand.config.errors import ConfigError, Problem
 from steadyhand.config.fields import Access
 from steadyhand.config.loading import parse_config
-from steadyhand.config.names import declared
+from steadyhand.config.names import lookup
 from steadyhand.config.schema import Config
 from steadyhand.control.controller import Controller
 from steadyhand.control.report import StepResult
@@ -32,8 +32,14 @@ class OtherTuning:
             if cycle.checkpoint is not self._checkpoint:
                 self._checkpoint, self._recorded = cycle.checkpoint, None
                 self._controller = self._restored(cycle.checkpoint)
-            if self._controller and cycle.before is not self._recorded:
-                self._retune(self._controller, cycle.before)
+            recorded = cycle.before
+            if cycle.result.postponed:  # what was due had not really taken effect yet
+                now = cycle.record.time.timestamp()
+                recorded = recorded.model_copy(
+                    update={"schedule": [entry for entry in recorded.schedule if (entry.seconds or 0.0) > now]}
+                )
+            if self._controller and recorded is not self._recorded:
+                self._retune(self._controller, recorded)
         except ConfigError as error:
             self._controller, self.refusal = None, error.problems[0]
         if self._controller is None:
@@ -72,10 +78,10 @@ class OtherTuning:
 
 
 def _operators_settings(config: Config) -> dict[str, Any]:
-    return {
+    settings = {
         f"{kind}.{name}.{key}": value
         for kind in _KINDS
         for name, variable in getattr(config, kind).items()
         for key, value in variable
-        if (row := declared(type(variable), key)) and row.access is Access.OPERATOR
     }
+    return {name: value for name, value in settings.items() if lookup(config, name).access is Access.OPERATOR}

@@ -1,0 +1,169 @@
+"""`steadyhand replay` on a journal of today's daemon, and on those that are kept from each format."""
+
+import csv
+import os
+import sqlite3
+import zlib
+from contextlib import closing
+
+import pytest
+
+from steadyhand.journal import codec
+from steadyhand.journal.reader import Reader
+from steadyhand.journal.records import Kind
+from steadyhand.studies.replay.summary import Summary
+from tests.support.daemon import controller_file
+from tests.support.journals import KEPT, TUNING, alter_cycle, command, eventful_journal, execute, kept_journal
+
+
+@pytest.fixture
+def journal(tmp_path):
+    return kept_journal(tmp_path)
+
+
+def replayed(path):
+    summary = Summary()
+    with Reader(path) as reader:
+        return summary, [cycle for cycle, _ in summary.run(reader.records())]
+
+
+def other(folder, changes=None):
+    return controller_file(folder, "first-order", "opc.tcp://127.0.0.1:1", TUNING | (changes or {}))
+
+
+@pytest.mark.parametrize("make", [eventful_journal, kept_journal])
+def test_every_move_is_confirmed_through_all_that_can_happen_to_a_daemon(make, tmp_path):
+    summary, cycles = replayed(make(tmp_path))
+    assert (summary.differing, summary.timeouts) == (0, 4)
+    assert summary.moves > 25
+    assert [gap.causes for gap in summary.gaps] == [("a restart that kept the state",), ("records were lost",)]
+    assert {"last_plan", "hold", "shed"} <= {cycle.result.stage for cycle in cycles}
+    assert {cause.split()[0] for cycle in cycles for cause, _ in cycle.result.applied} == {"schedule", "switching"}
+    assert any(cycle.result.postponed for cycle in cycles)
+    assert cycles[-1].config.mv["u"].max_move == 0.02
+    for cycle in cycles:
+        assert cycle.result.reason == cycle.record.data["results"]["status.reason"]
+
+
+def test_a_replay_lists_the_gaps_and_leaves_the_journal_as_it_was(journal, capsys):
+    done = command(capsys, "replay", journal)
+    assert (done.status, done.err) == (0, "")
+    assert "Confirmed all 48 moves" in done.out
+    assert "after cycle 49 (" in done.out
+    assert "records were lost; recorded cycles that cannot be recomputed: 2" in done.out
+    assert journal.read_bytes() == (KEPT / "format-1.sqlite").read_bytes()
+
+
+@pytest.mark.parametrize(("share", "status"), [(0.9e-6, 0), (1.1e-6, 1), (-0.5, 1), (float("nan"), 1)])
+def test_one_altered_move_is_reported_and_no_other(journal, capsys, share, status):
+    alter_cycle(journal, 6, lambda data: data["writes"].update(u=data["writes"]["u"] + 0.2 * share))
+    done = command(capsys, "replay", journal)
+    assert done.status == status
+    assert ("Cycles that differ: 1; the first:\n  cycle 6 (" in done.out) == bool(status)
+    assert command(capsys, "replay", journal, "--cycle", 6).status == status
+
+
+def test_it_counts_which_mvs_were_written(journal, capsys):
+    alter_cycle(journal, 2, lambda data: data["writes"].update(u=0.0))
+    alter_cycle(journal, 7, lambda data: data["writes"].clear())
+    out = command(capsys, "replay", journal).out
+    assert "u recorded 0.0, recomputed no write" in out
+    assert "u recorded no write, recomputed -0.264" in out
+
+
+def test_a_shed_that_did_not_happen_does_not_spoil_the_cycles_after_it(journal):
+    alter_cycle(journal, 5, lambda data: data["readings"].update({"plant.permit": False}))
+    assert [cycle.record.cycle for cycle in replayed(journal)[0].listed] == [5]
+
+
+def test_pruned_and_deleted_records_are_gaps_and_replay_resumes_at_the_next_checkpoint(journal):
+    (_, (second,), *_) = execute(journal, "SELECT id FROM records WHERE kind = 'checkpoint' ORDER BY id")
+    execute(journal, "DELETE FROM records WHERE id < ? OR (kind = 'cycle' AND cycle = 20)", second)
+    summary, cycles = replayed(journal)
+    pruned, lost, *_ = summary.gaps
+    assert (pruned.causes, pruned.until.cycle, summary.differing) == (("older records have been pruned",), 17, 0)
+    assert (lost.after.cycle, lost.skipped) == (19, lost.until.cycle - 21)
+    assert cycles[3].checkpoint.cycle == lost.until.cycle - 1
+
+
+def test_a_change_that_this_version_refuses_fails_the_replay(journal, capsys):
+    body = codec.pack({"changes": {"cv.y.gone": 1.0}, "user": "test"})
+    execute(journal, "UPDATE records SET body = ? WHERE kind = 'change' AND cycle < 6", body)
+    done = command(capsys, "replay", journal)
+    assert done.status == 1
+    assert "a recorded change is refused (cv.y.gone" in done.out
+
+
+def test_a_journal_without_cycles_confirms_nothing(journal, capsys):
+    execute(journal, "DELETE FROM records WHERE kind = 'cycle'")
+    assert command(capsys, "replay", journal).status == 1
+
+
+def test_one_cycle_is_explained_by_its_number_or_its_time(journal, capsys):
+    done = command(capsys, "replay", journal, "--cycle", 20)
+    lines = [" ".join(line.split()) for line in done.out.splitlines()]
+    assert done.status == 0
+    assert lines[:2] == [
+        "Cycle 20 (2026-12-21T06:58:33.519Z): state on, stage constrained",
+        "u is moving at its move limit",
+    ]
+    assert "u 0.381937 0.181937 -0.0911354 -1 1 0.2 move_limited" in lines
+    assert command(capsys, "replay", journal, "--cycle", "2026-12-21T07:58:33.519+01:00").out == done.out
+
+
+def test_a_cycle_in_a_gap_is_shown_but_not_confirmed(journal, capsys):
+    done = command(capsys, "replay", journal, "--cycle", 52)
+    assert (done.status, done.out[:9]) == (1, "Cycle 52 ")
+    assert "not confirmed: records were lost" in done.err
+
+
+def asked(capsys, journal, changes):
+    out = journal.with_name("moves.csv")
+    done = command(capsys, "replay", journal, "--config", other(journal.parent, changes), "--csv", out)
+    assert done.status == 0
+    assert "furthest apart" in done.out
+    with out.open(encoding="utf-8-sig") as file:
+        return {int(row["status.cycle"]): row for row in csv.DictReader(file)}
+
+
+def test_the_same_tuning_asks_for_the_recorded_moves_under_the_recorded_setpoints(journal, capsys):
+    first = asked(capsys, journal, {"cv.y.setpoint": 3.0})
+    last = asked(capsys, journal, {"cv.y.weight": 2.0, "mv.u.move_weight": 3.0, "mv.u.max_move": 0.02})
+    for row in [*(first[cycle] for cycle in (5, 6, 7)), *(last[cycle] for cycle in (37, 38, 46, 47, 58))]:
+        assert float(row["other.mv.u.write"]) == pytest.approx(float(row["mv.u.write"]), abs=1e-6)
+    # The scheduled setpoint was due in cycle 19, but waited for its set-up until 23.
+    assert [float(first[cycle]["other.mv.u.target"]) > 0 for cycle in (18, 22, 23)] == [False, False, True]
+
+
+def test_a_tighter_move_limit_shows_in_what_the_other_tuning_asks_for(journal, capsys):
+    rows = asked(capsys, journal, {"mv.u.max_move": 0.001}).values()
+    assert max(abs(float(row["other.mv.u.write"]) - float(row["mv.u.value"])) for row in rows) == pytest.approx(0.001)
+
+
+def test_wrong_arguments_exit_2_and_create_nothing(journal, tmp_path, capsys):
+    (text := tmp_path / "notes.db").write_text("not a database " * 100)
+    for arguments, message in [
+        ([tmp_path / "none.db"], "does not exist"),
+        ([text], "is damaged"),
+        ([journal, "--cycle", 999], "is not in the journal"),
+        ([journal, "--cycle", "noon"], "is not a date and time"),
+        ([journal, "--csv", journal], "could overwrite a journal"),
+        ([journal, "--config", other(tmp_path, {"sample_time": 2.0})], "sample_time is not the journal's"),
+    ]:
+        done = command(capsys, "replay", *arguments)
+        assert (done.status, done.out) == (2, "")
+        assert message in done.err
+    assert not list(tmp_path.glob("none*"))
+
+
+def test_a_journal_in_a_folder_that_cannot_be_written_needs_no_files_beside_it(journal, capsys, monkeypatch):
+    monkeypatch.setattr(os, "access", lambda _, mode: mode != os.W_OK)
+    assert command(capsys, "replay", journal).status == 0
+    assert list(journal.parent.iterdir()) == [journal]
+
+
+def test_the_kept_journal_holds_every_kind_of_record_and_no_folder(journal):
+    with closing(sqlite3.connect(journal)) as db:
+        rows = db.execute("SELECT kind, body FROM records").fetchall()
+    assert {kind for kind, _ in rows} >= set(Kind)
+    assert not any(b"/first-order.db" in zlib.decompress(body) for _, body in rows)
