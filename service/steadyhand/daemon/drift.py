@@ -56,6 +56,7 @@ class Drift:
         listed = ", ".join(names[:_NAMED]) + (f" and {len(names) - _NAMED} more" if len(names) > _NAMED else "")
         return f"The model has drifted from the plant for {listed}; check the instruments, then step-test again"
 
+    @np.errstate(over="ignore", invalid="ignore")  # a broken transmitter can read anything
     def note(self, tags: Mapping[str, Any], config: Config) -> None:
         changed, self._config = self._config, config
         if changed is not config and changed.active_model != config.active_model:

@@ -5,6 +5,8 @@ from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from datetime import datetime
 from typing import Any
 
+import structlog
+
 from steadyhand.config.schema import Config
 from steadyhand.daemon.drift import Drift
 from steadyhand.daemon.health import Health
@@ -12,6 +14,8 @@ from steadyhand.daemon.systemd import Notifier
 from steadyhand.panel.events import Event
 from steadyhand.panel.metrics import Metrics
 from steadyhand.panel.web.server import WebServer
+
+log = structlog.get_logger()
 
 
 class Monitor:
@@ -22,6 +26,7 @@ class Monitor:
         self._health = health = Health(period)
         self._metrics = Metrics(config, period)
         self._notifier = Notifier()
+        self._failed = False
         routes = {"/metrics": self._metrics.scrape, "/healthz": health.liveness, "/readyz": health.readiness}
         self._web = WebServer(config, events=events, routes=routes) if config.web.url else None
 
@@ -49,10 +54,15 @@ class Monitor:
     def completed(self, tags: dict[str, Any], config: Config) -> dict[str, Any]:
         """Count a cycle, and return its results with the drift alarm among them."""
         self._health.completed(connected=tags["status.connected"])
-        self._drift.note(tags, config)
-        if alarm := self._drift.alarm:
-            tags = tags | {"status.alarm": "; ".join(filter(None, (tags["status.alarm"], alarm)))}
-        self._metrics.note(tags, config, self._drift.drifted)
+        try:
+            self._drift.note(tags, config)
+            if alarm := self._drift.alarm:
+                tags = tags | {"status.alarm": "; ".join(filter(None, (tags["status.alarm"], alarm)))}
+            self._metrics.note(tags, config, self._drift.drifted)
+        except Exception:  # statistics that fail are no reason to leave the plant alone
+            if not self._failed:
+                log.exception("monitoring failed")
+            self._failed = True
         return tags
 
     async def show(self, tags: Mapping[str, Any], config: Config, time: datetime) -> None:

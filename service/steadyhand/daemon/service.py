@@ -21,6 +21,7 @@ from steadyhand.daemon.clock import Clock, SampleClock
 from steadyhand.daemon.cycle import SOLVE_BY, Cycle
 from steadyhand.daemon.desk import Desk
 from steadyhand.daemon.events import Events
+from steadyhand.daemon.monitor import Monitor
 from steadyhand.daemon.recorder import Recorder
 from steadyhand.daemon.requests import Requests
 from steadyhand.daemon.stocking import Stocking
@@ -98,12 +99,18 @@ class Daemon:
             self._panel = OperatorServer(
                 self.controller.config, self.submit, refused=recorder.refused, history=recorder.history, desk=self.desk
             )
+            self._monitor = Monitor(self.controller.config, period, lambda: self.recent_events)
             self._held = undo.pop_all()
 
     @property
     def operator_url(self) -> str:
         """Where operators connect, once `ready` is set."""
         return self._panel.url
+
+    @property
+    def web_url(self) -> str | None:
+        """Where the trend page and monitoring are served, once `ready` is set; None without `web.url`."""
+        return self._monitor.url
 
     @property
     def reached_plant(self) -> bool:
@@ -118,7 +125,7 @@ class Daemon:
     async def run(self, cycles: int | None = None) -> None:
         """Run until `stop`, or for that many cycles.
 
-        Raises OSError if the operator server cannot listen, and `RunError` once it has tidied up after any other fault.
+        Raises OSError if a server cannot listen, and `RunError` once it has tidied up after any other fault.
         """
         try:
             await self._run(cycles)
@@ -133,6 +140,7 @@ class Daemon:
             stack.enter_context(self._held)
             await self._panel.start()
             stack.push_async_callback(self._panel.stop)
+            await stack.enter_async_context(self._monitor.serving())
             await self._recorder.start()
             stack.enter_context(threadpool_limits(1))
             stack.callback(sys.setswitchinterval, sys.getswitchinterval())
@@ -143,13 +151,13 @@ class Daemon:
                 log.warning(
                     "no journal: a restart loses every change, and nothing is recorded", remedy="set journal.path"
                 )
-            log.info("started", name=self.controller.config.name, operator_url=self.operator_url)
+            log.info("started", name=self.controller.config.name, operator_url=self.operator_url, web_url=self.web_url)
             self.ready.set()
             self._stocking.look()
             jobs = (self._link.connection.maintain, self._keep_published, self._keep_reloaded, self._stopping.wait)
             tasks = [
                 await stack.enter_async_context(_beside(job()))
-                for job in (*jobs, partial(self._stocking.run, self.desk.give_up))
+                for job in (*jobs, self._monitor.notify, partial(self._stocking.run, self.desk.give_up))
             ]
             stack.push_async_callback(self._link.release)
             tasks.append(await stack.enter_async_context(_beside(self._run_cycles(cycles))))
@@ -189,7 +197,7 @@ class Daemon:
                 self._recorder.shed("an internal error ended control")
                 raise
             done += 1
-            self._tags = result.tags
+            self._tags = self._monitor.completed(result.tags, self.controller.config)
             self._events.note(self._tags)
             self._events.note_applied(result.applied)
             self._unpublished.set()
@@ -219,7 +227,8 @@ class Daemon:
 
     async def _publish(self) -> None:
         async with self._publishing:
-            results = [partial(self._panel.publish, self._tags, self.controller.config)]
+            shown = self._tags, self.controller.config
+            results = [partial(self._monitor.show, *shown, self._clock.now()), partial(self._panel.publish, *shown)]
             events = [partial(self._panel.announce, event) for event in self._events.unsent]
             self._events.unsent.clear()
             failed = False
