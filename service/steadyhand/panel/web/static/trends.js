@@ -45,9 +45,10 @@ export class Trend {
   #options(variable) {
     const steps = uPlot.paths.stepped({ align: 1 });
     const line = (stroke, width, more) => ({ stroke, width, points: { show: false }, ...more });
+    const limit = (edge) => line("#7d858c", 1.5, { paths: steps, fill: "#20252a1c", fillTo: (plot) => plot.scales.y[edge] });
     const paths = variable.kind === "mv" ? steps : uPlot.paths.linear();
     const axis = { stroke: DIM, font: FONT, gap: 3, ticks: { show: false }, grid: { stroke: "#00000010", width: 1 } };
-    const time = (at) => (at === 0 ? "now" : `${at > 0 ? "+" : "−"}${exact(Math.abs(at))} ${this.#shown.overview.time_unit}`);
+    const time = (at) => (at ? `${at > 0 ? "+" : "−"}${exact(Math.abs(at))} ${this.#shown.overview.time_unit}` : "now");
     const widest = (ticks) => Math.max(6, ...(ticks ?? []).map((tick) => tick.length));
     return {
       legend: { show: false },
@@ -55,13 +56,13 @@ export class Trend {
       cursor: { y: false, points: { show: false }, drag: { x: false, y: false } },
       scales: { x: { time: false, range: () => this.#shown.span }, y: { range: () => this.#shown.range } },
       axes: [
-        { ...axis, size: 24, space: 58, values: (_, ticks) => ticks.map(time) },
+        { ...axis, size: 24, splits: () => timeTicks(this.#shown.span), values: (_, ticks) => ticks.map(time) },
         { ...axis, space: 26, size: (_, ticks) => 10 + 6.5 * widest(ticks), values: (_, ticks) => ticks.map(exact) },
       ],
       series: [
         {},
-        line("#7d858c", 1.5, { paths: steps }),
-        line("#7d858c", 1.5, { paths: steps }),
+        limit("min"),
+        limit("max"),
         line(DIM, 1, { paths: steps, dash: [2, 3] }),
         line(INK, 1.5, { paths, points: { show: false, filter: lonePoints, size: 4, fill: INK } }),
         line(INK, 1.5, { paths, dash: [6, 4] }),
@@ -104,6 +105,14 @@ function range(variable, [, lows, highs, ...lines], toLimits) {
   return [(from + to) / 2 - half, (from + to) / 2 + half];
 }
 
+/** Now, and round times either side of it, however narrow the plot is. */
+function timeTicks([from, to]) {
+  const most = 0.8 * Math.max(-from, to);
+  const decade = 10 ** Math.floor(Math.log10(most));
+  const step = Math.floor(most / decade) * decade;
+  return [-step, 0, step].filter((tick) => tick >= from && tick <= to);
+}
+
 /** A reading between two bad ones has no line to lie on. */
 function lonePoints(plot, line) {
   const values = plot.data[line];
@@ -135,7 +144,9 @@ function annotate(plot, { variable, range: [from, to] }) {
     return { value, text: `${key === "setpoint" ? "SP" : key} ${exact(value)}${arrow}`, bold: variable[`${key}_binds`] };
   });
   labels.push({ value: variable.target, text: `target ${number(variable.target, variable)}` });
-  const placed = labels.filter(({ value }) => isNumber(value)).sort((one, other) => other.value - one.value);
+  // Labels at the same height keep their order, or noise would swap them every second.
+  const gap = (one, other) => (Math.abs(one - other) < (to - from) / 50 ? 0 : other - one);
+  const placed = labels.filter(({ value }) => isNumber(value)).sort((one, other) => gap(one.value, other.value));
   ctx.save();
   ctx.textAlign = "left";
   ctx.textBaseline = "middle";

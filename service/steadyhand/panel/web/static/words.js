@@ -81,6 +81,9 @@ export function condition(variable) {
   const slack = notable(variable) / 4;
   if (isNumber(value) && isNumber(low) && value < low - slack) return { level: "warning", words: "below low" };
   if (isNumber(value) && isNumber(high) && value > high + slack) return { level: "warning", words: "above high" };
+  // `at_low` also stands for a target that rests on the limit, while the value may still be far from it.
+  const away = (status === "at_low" && value > low + slack) || (status === "at_high" && value < high - slack);
+  if (away) return { level, words: `${status.slice(3)} binds` };
   if (level) return { level, words };
   if (variable.low_binds) return { level: "binds", words: "low binds" };
   if (variable.high_binds) return { level: "binds", words: "high binds" };
