@@ -54,7 +54,10 @@ class Memory:
         arrays |= {"recent": list(recent) if history or not recent else [recent[-1]], "signature": _signature(design)}
         if history and last.good and last.good.plan:
             arrays |= {"moves": last.good.plan.moves, "prediction": last.good.plan.prediction}
-        return _pack(notes, arrays | {"reserve_left": self.reserve_left})
+        buffer = io.BytesIO()
+        text = np.frombuffer(json.dumps(notes, default=_fields).encode(), dtype=np.uint8)
+        np.savez(buffer, notes=text, reserve_left=self.reserve_left, **arrays)
+        return buffer.getvalue()
 
     def load(self, stored: bytes, design: Design) -> None:
         """Fill a fresh memory, or raise ConfigError."""
