@@ -1,6 +1,7 @@
 """`steadyhand demo`, run as a user runs it."""
 
 import contextlib
+import json
 import re
 import select
 import signal
@@ -8,13 +9,14 @@ import socket
 import subprocess
 import sys
 import tomllib
+from http.client import HTTPConnection
 
 import psutil
 import pytest
 
 from plant_sim import examples
 from steadyhand import Controller, load_config
-from steadyhand.studies.demo import CYCLES_A_SECOND, HOST, OPERATOR_PORT, PLANT_PORT
+from steadyhand.studies.demo import CYCLES_A_SECOND, HOST, OPERATOR_PORT, PLANT_PORT, WEB_PORT
 from steadyhand.studies.demo_script import read_script
 
 
@@ -76,7 +78,7 @@ def usual_ports_taken():
     """Listeners on the usual ports. A port that something else holds already is just as busy."""
     with contextlib.ExitStack() as stack:
         listeners = []
-        for port in (PLANT_PORT, OPERATOR_PORT):
+        for port in (PLANT_PORT, OPERATOR_PORT, WEB_PORT):
             with contextlib.suppress(OSError):
                 listeners.append(stack.enter_context(socket.create_server((HOST, port))))
         yield listeners
@@ -86,6 +88,9 @@ def test_it_plays_its_script_on_free_ports_and_stops_cleanly(usual_ports_taken, 
     demo = start("wood-berry", "--cycles", "9999")
     demo.wait_until_on()
     demo.wait_for("feed=2.7")
+    with contextlib.closing(HTTPConnection(demo.wait_for(r"Trend page +http://(\S+)")[1], timeout=60)) as page:
+        page.request("GET", "/data/overview")
+        assert json.load(page.getresponse())["state"] == "on"
     demo.process.terminate()
     assert (demo.finish(), demo.errors) == (0, "")
 

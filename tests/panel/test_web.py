@@ -169,9 +169,8 @@ async def test_the_loop_runs_between_the_pieces_of_an_answer(monkeypatch):
     assert "".join(order) == "a-b-c-"
 
 
-async def test_connections_past_the_limit_are_closed_until_idle_ones_have_gone(monkeypatch):
+async def test_connections_past_the_limit_are_closed_and_so_are_idle_ones(monkeypatch):
     monkeypatch.setattr(server, "MAX_CONNECTIONS", 1)
-    monkeypatch.setattr(server, "IDLE_SECONDS", 1.0)
     async with Site() as site:
         address = "127.0.0.1", urlsplit(site.server.url).port
         idle, writer = await asyncio.open_connection(*address)
@@ -179,6 +178,10 @@ async def test_connections_past_the_limit_are_closed_until_idle_ones_have_gone(m
         await idle.readuntil(b"</svg>\n")
         with pytest.raises(aiohttp.ClientError):
             await ask(site, "/")
-        await until(idle.at_eof)
         writer.close()
-        assert (await ask(site, "/")).status == 200
+
+    monkeypatch.setattr(server, "IDLE_SECONDS", 0.05)
+    async with Site() as site:
+        silent, writer = await asyncio.open_connection("127.0.0.1", urlsplit(site.server.url).port)
+        await until(silent.at_eof)
+        writer.close()

@@ -10,7 +10,7 @@ from asyncua import ua
 
 from steadyhand.config.errors import ConfigError
 from steadyhand.config.loading import load_config
-from steadyhand.config.online import Journal
+from steadyhand.config.online import Journal, Web
 from steadyhand.config.schema import SECONDS, Config
 from steadyhand.daemon.service import Daemon
 from steadyhand.studies.demo_script import Event, read_script
@@ -19,6 +19,7 @@ from steadyhand.studies.plant_process import PlantError, PlantProcess
 HOST = "127.0.0.1"
 PLANT_PORT = 4840
 OPERATOR_PORT = 4841
+WEB_PORT = 8480
 CYCLES_A_SECOND = 10
 WATCHDOG_SECONDS = 5  # of real time, so that a stall of this machine does not trip it
 WATCHDOG_SAMPLES = 10
@@ -86,18 +87,19 @@ class Demo:
         return await PlantProcess.start(file, _url(0), self._speed, watchdog)
 
     async def _control(self, plant: PlantProcess, cycles: int | None) -> None:
-        if _is_free(OPERATOR_PORT):
+        operator_port, web_port = (port if _is_free(port) else 0 for port in (OPERATOR_PORT, WEB_PORT))
+        if operator_port or web_port:
             try:
-                return await self._run_daemon(plant, OPERATOR_PORT, cycles)
+                return await self._run_daemon(plant, operator_port, web_port, cycles)
             except OSError:
                 if self._daemon is None or self._daemon.ready.is_set():
                     raise
-        return await self._run_daemon(plant, 0, cycles)
+        return await self._run_daemon(plant, 0, 0, cycles)
 
-    async def _run_daemon(self, plant: PlantProcess, port: int, cycles: int | None) -> None:
+    async def _run_daemon(self, plant: PlantProcess, operator_port: int, web_port: int, cycles: int | None) -> None:
         if self._stopped:
             return
-        config = _for_demo(self._config, plant.url, _url(port))
+        config = _for_demo(self._config, plant.url, _url(operator_port), f"http://{HOST}:{web_port}")
         daemon = self._daemon = Daemon(config, speed=self._speed, on_cycle=self._after_cycle)
         playing = asyncio.create_task(self._play(daemon, plant))
         plant_failure = asyncio.create_task(plant.failure())
@@ -127,7 +129,8 @@ class Demo:
         await daemon.ready.wait()
         self._view.say(f"Plant server     {plant.url}")
         self._view.say(f"Operator server  {daemon.operator_url}")
-        self._view.say(f"Running at {self._speed:g} times real time. Connect any OPC UA client; Ctrl+C stops.")
+        self._view.say(f"Trend page       {daemon.web_url}")
+        self._view.say(f"Running at {self._speed:g} times real time. Open the page or any OPC UA client; Ctrl+C stops.")
         while True:
             event = await self._due.get()
             try:
@@ -142,10 +145,11 @@ class Demo:
                 self._view.caption(f"cycle {event.cycle}: {event.caption}")
 
 
-def _for_demo(config: Config, plant_url: str, operator_url: str) -> Config:
+def _for_demo(config: Config, plant_url: str, operator_url: str, web_url: str) -> Config:
     plant = config.plant.model_copy(update={"url": plant_url})
     operator = config.operator.model_copy(update={"url": operator_url, "anonymous": "operate"})
-    return config.model_copy(update={"mode": "on", "plant": plant, "operator": operator, "journal": Journal()})
+    sections = {"plant": plant, "operator": operator, "web": Web(url=web_url), "journal": Journal()}
+    return config.model_copy(update={"mode": "on", **sections})
 
 
 def _shown_settings(config: Config) -> dict[str, object]:

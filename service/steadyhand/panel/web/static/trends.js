@@ -49,6 +49,7 @@ export class Trend {
     const paths = variable.kind === "mv" ? steps : uPlot.paths.linear();
     const axis = { stroke: DIM, font: FONT, gap: 3, ticks: { show: false }, grid: { stroke: "#00000010", width: 1 } };
     const time = (at) => (at ? `${at > 0 ? "+" : "−"}${exact(Math.abs(at))} ${this.#shown.overview.time_unit}` : "now");
+    const levels = ({ data }, ticks) => (data.slice(1).flat().some(isNumber) ? ticks.map(exact) : []);
     const widest = (ticks) => Math.max(6, ...(ticks ?? []).map((tick) => tick.length));
     return {
       legend: { show: false },
@@ -57,7 +58,7 @@ export class Trend {
       scales: { x: { time: false, range: () => this.#shown.span }, y: { range: () => this.#shown.range } },
       axes: [
         { ...axis, size: 24, splits: () => timeTicks(this.#shown.span), values: (_, ticks) => ticks.map(time) },
-        { ...axis, space: 26, size: (_, ticks) => 10 + 6.5 * widest(ticks), values: (_, ticks) => ticks.map(exact) },
+        { ...axis, space: 30, size: (_, ticks) => 10 + 6.5 * widest(ticks), values: levels },
       ],
       series: [
         {},
@@ -152,7 +153,7 @@ function annotate(plot, { variable, range: [from, to] }) {
   ctx.textBaseline = "middle";
   let above = -Infinity;
   placed.forEach(({ value, text, bold }, index) => {
-    const lowest = bottom - (placed.length - 1 - index) * LABEL_HEIGHT * pixel;
+    const lowest = bottom - (placed.length - 0.5 - index) * LABEL_HEIGHT * pixel;
     above = Math.min(lowest, Math.max(height(value), above + LABEL_HEIGHT * pixel));
     ctx.font = (bold ? "bold " : "") + FONT.replace("11", 11 * pixel);
     ctx.fillStyle = bold ? INK : DIM;
