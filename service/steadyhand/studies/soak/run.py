@@ -76,7 +76,7 @@ class _Shift:
         tallies = [self._outcome.faults.setdefault(fault.kind, Tally()) for fault in faults if fault is not CALM]
         for tally in tallies:
             tally.count += 1
-        await self._suffer(faults)
+        await self._suffer(faults, outermost=True)
         took = await self._recover()
         for tally in tallies:
             tally.sheds += bool(bench.shed)
@@ -86,7 +86,7 @@ class _Shift:
         elif bench.shed and not (bench.lost or self._touchy or any(fault.may_shed for fault in faults)):
             verdict.fail("recovery", f"control was shed for a fault that it should ride out: {bench.shed}")
 
-    async def _suffer(self, faults: Sequence[Fault]) -> None:
+    async def _suffer(self, faults: Sequence[Fault], *, outermost: bool = False) -> None:
         bench, dcs, (fault, *inner) = self._bench, self._bench.dcs, faults
         tags = {name: dcs.read(name) for name in fault.tags if not name.endswith(".LSP")}
         settings = {}
@@ -106,7 +106,7 @@ class _Shift:
         bench.befalls = ""
         if fault.then:
             await self._suffer([fault.then])
-        if fault.kind == SETPOINT:
+        if fault.kind == SETPOINT and outermost:  # no controller need reach it while another fault lasts
             await self._recover()
         for name, value in tags.items():
             dcs.write(name, value)
