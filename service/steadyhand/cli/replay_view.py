@@ -38,7 +38,7 @@ def print_summary(summary: Summary, other: Path | None) -> None:
     elif summary.cycles:
         largest = f"the largest difference is {summary.error:.1g} of scale, and {TOLERANCE:g} is allowed"
         _say(f"Confirmed all {summary.moves:,} moves: {largest}" if summary.moves else "Confirmed: nothing was written")
-    if summary.other:
+    if summary.other and summary.cycles:
         _print_comparison(summary, other)
 
 

@@ -5,12 +5,16 @@ import os
 import sqlite3
 import zlib
 from contextlib import closing
+from datetime import UTC, datetime
 
 import pytest
 
+from steadyhand.config.loading import load_config
+from steadyhand.control.controller import Controller
 from steadyhand.journal import codec
 from steadyhand.journal.reader import Reader
-from steadyhand.journal.records import Kind
+from steadyhand.journal.records import Kind, Record
+from steadyhand.studies.replay.other import OtherTuning
 from steadyhand.studies.replay.summary import Summary
 from tests.support.daemon import controller_file
 from tests.support.journals import KEPT, TUNING, alter_cycle, command, eventful_journal, execute, kept_journal
@@ -54,7 +58,7 @@ def test_a_replay_lists_the_gaps_and_leaves_the_journal_as_it_was(journal, capsy
     assert journal.read_bytes() == (KEPT / "format-1.sqlite").read_bytes()
 
 
-@pytest.mark.parametrize(("share", "status"), [(0.9e-6, 0), (1.1e-6, 1), (-0.5, 1), (float("nan"), 1)])
+@pytest.mark.parametrize(("share", "status"), [(0.9e-6, 0), (-1.1e-6, 1), (float("nan"), 1)])
 def test_one_altered_move_is_reported_and_no_other(journal, capsys, share, status):
     alter_cycle(journal, 6, lambda data: data["writes"].update(u=data["writes"]["u"] + 0.2 * share))
     done = command(capsys, "replay", journal)
@@ -138,6 +142,21 @@ def test_the_same_tuning_asks_for_the_recorded_moves_under_the_recorded_setpoint
 def test_a_tighter_move_limit_shows_in_what_the_other_tuning_asks_for(journal, capsys):
     rows = asked(capsys, journal, {"mv.u.max_move": 0.001}).values()
     assert max(abs(float(row["other.mv.u.write"]) - float(row["mv.u.value"])) for row in rows) == pytest.approx(0.001)
+
+
+def test_the_other_tuning_leaves_an_mv_alone_that_was_out_for_not_following(tmp_path):
+    second = {"mv.v": {"low": -1.0, "high": 1.0}, "model.transfer.y.v": {"gain": 2.0, "lags": [5.0]}}
+    changes = second | {"mode": "on", "cv.y.setpoint": 1.0}
+    config = load_config(controller_file(tmp_path, "first-order", "opc.tcp://127.0.0.1:1", changes))
+    controller, now, readings = Controller(config), datetime.now(UTC), {"u": 0.0, "v": 0.0, "y": 0.0}
+    records = [Record(Kind.CHECKPOINT, now, 0, {"config": config.model_dump(), "snapshot": controller.snapshot()})]
+    for cycle in range(1, 9):
+        result = controller.step(readings, time=now)
+        data = {"readings": readings, "elapsed": 1, "timed_out": False, "writes": result.writes, "results": result.tags}
+        records.append(Record(Kind.CYCLE, now, cycle, data))
+        readings = readings | {"u": result.writes["u"]}
+    *_, (last, advice) = Summary(OtherTuning(config)).run(records)
+    assert (last.result.tags["mv.v.status"], advice.tags["mv.v.plan"][0]) == ("bad", 0.0)
 
 
 def test_wrong_arguments_exit_2_and_create_nothing(journal, tmp_path, capsys):

@@ -45,7 +45,9 @@ class OtherTuning:
         if self._controller is None:
             return None
         record = cycle.record
-        return self._controller.step(record.data["readings"], elapsed=record.data["elapsed"], time=record.time)
+        # Advice writes nothing, so it would never find out by itself that a loop does not follow.
+        readings = record.data["readings"] | {f"mv.{name}.remote": False for name in out_of_reach(cycle)}
+        return self._controller.step(readings, elapsed=record.data["elapsed"], time=record.time)
 
     def _restored(self, checkpoint: Record) -> Controller:
         recorded, other = parse_config(checkpoint.data["config"]), self._config
@@ -75,6 +77,12 @@ class OtherTuning:
         if config != controller.config:
             controller.commit(controller.prepare_config(config))
         self._recorded = recorded
+
+
+def out_of_reach(cycle: Replayed) -> list[str]:
+    """The MVs that could not be moved although control was on."""
+    tags, names = cycle.result.tags, cycle.config.mv if cycle.result.state == "on" else ()
+    return [name for name in names if tags[f"mv.{name}.status"] in ("bad", "local", "off")]
 
 
 def _operators_settings(config: Config) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from steadyhand.control.report import StepResult
 from steadyhand.journal.records import Record
 from steadyhand.studies.replay.follow import Gap, Replayed, follow
-from steadyhand.studies.replay.other import OtherTuning
+from steadyhand.studies.replay.other import OtherTuning, out_of_reach
 
 MOST_LISTED = 10
 Pair = tuple[Replayed, StepResult | None]
@@ -80,11 +80,12 @@ class Summary:
         self.asked += 1
         if cycle.result.state == "off":
             return
+        out = out_of_reach(cycle)
         for name in cycle.config.mv:
             value, other = cycle.result.tags[f"mv.{name}.value"], asked_of(advice, name)
             unwritten = asked_of(cycle.result, name) if cycle.result.state == "advise" else value
             recorded = cycle.record.data["writes"].get(name, unwritten)
-            if math.isfinite(value) and isinstance(recorded, float):
+            if name not in out and math.isfinite(value) and isinstance(recorded, float):
                 found = self.comparisons.setdefault(name, Comparison())
                 found.cycles += 1
                 found.recorded.add(recorded - value)
