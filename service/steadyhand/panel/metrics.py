@@ -28,7 +28,7 @@ class Metrics:
         self._config, self._period = config, period
         self._tags: Mapping[str, Any] = {}
         self._drifted: Collection[str] = ()
-        self._last_cycle = 0.0
+        self._last_cycle = time.time()
         self._durations, self._total_duration = [0] * len(_BUCKETS), 0.0
         self._variables = [(kind, name) for kind in _STATUSES for name in getattr(config, kind)]
         self._counted = ["status.state", "status.stage", *(f"{kind}.{name}.status" for kind, name in self._variables)]
@@ -66,7 +66,7 @@ class Metrics:
         histogram.add_metric([self._config.name], buckets, self._total_duration)
         yield histogram
         yield self._family("sample_seconds", "The sample time.", self._period)
-        yield self._family("last_cycle_timestamp_seconds", "When the last cycle ended, or 0.", self._last_cycle)
+        yield self._family("last_cycle_timestamp_seconds", "The last cycle, or else the start.", self._last_cycle)
         yield self._family("overruns_total", "Samples skipped.", self._tags.get("status.overruns", 0))
 
     def _control(self) -> Iterator[Metric]:
