@@ -6,6 +6,7 @@ import re
 import shlex
 import subprocess
 import sys
+from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -43,11 +44,13 @@ def soak(
     for path in filter(None, (page, journal)):
         if cause := _unwritable(path):
             raise ConfigError(Problem(str(path), f"cannot be written ({cause})", "use a folder that you may write to"))
-    progress = Progress(rig.config.name)
+    progress = cache(
+        partial(Progress, rig.config.name)
+    )  # made at the first cycle, or the start would skew its estimate
     try:
-        outcome = asyncio.run(run.soak(rig, cycles, journal, lambda done: progress.show(done, cycles)))
+        outcome = asyncio.run(run.soak(rig, cycles, journal, lambda done: progress().show(done, cycles)))
     finally:
-        progress.clear()
+        progress().clear()
 
     def command(length: int) -> str:
         words = ["steadyhand", "soak", str(config), "--seed", str(seed), "--cycles", str(max(length, 20))]

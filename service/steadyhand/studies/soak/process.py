@@ -80,7 +80,10 @@ class DaemonProcess:
             for child in process.children():
                 with contextlib.suppress(psutil.NoSuchProcess):
                     memory.append(child.memory_info().rss)
-            handles = process.num_handles() if sys.platform == "win32" else process.num_fds()
+            if sys.platform == "win32":
+                handles = process.num_handles()
+            else:
+                handles = process.num_fds()
             megabytes = (process.memory_info().rss + max(memory)) / 1e6
             return Usage(cycle, megabytes, handles, self._tasks, process.num_threads())
         except psutil.NoSuchProcess:

@@ -64,10 +64,9 @@ class _Scale:
     """Kept apart from the link's own scaling, so that an error in that shows."""
 
     def __init__(self, variable: Variable) -> None:
-        (self._raw, raw_to), (self._units, units_to) = (
-            variable.raw_range or (0, 1),
-            variable.engineering_range or (0, 1),
-        )
+        raw_from, raw_to = variable.raw_range or [0.0, 1.0]
+        units_from, units_to = variable.engineering_range or [0.0, 1.0]
+        self._raw, self._units = raw_from, units_from
         self._slope = (units_to - self._units) / (raw_to - self._raw)
         self.kind = int if abs(raw_to - self._raw) >= _FEWEST_COUNTS else float
         self.count = abs(self._slope) if self.kind is int else 0.0

@@ -1,0 +1,39 @@
+"""A daemon with planted faults, for the soak to find. It is made in the soak's child process."""
+
+import asyncio
+import os
+
+from steadyhand.daemon.service import Daemon
+from steadyhand.link.nodes import HEARTBEAT
+
+WILD_CYCLE, WILD_VALUE = 20, 2.9
+_leaked = []
+
+
+def faulty_daemon(config, **keys):
+    daemon = Daemon(config, **keys)
+    link, cycles = daemon._link, 0
+    read, write = link.read, link.write
+
+    async def leaky_read(seconds):
+        nonlocal cycles
+        cycles += 1
+        _leaked.append((os.open(os.devnull, os.O_RDONLY), b"x" * 400_000, asyncio.create_task(asyncio.sleep(1e6))))
+        return await read(seconds)
+
+    async def careless_write(moves, config, *, active):
+        session = link.connection.session
+        if cycles == WILD_CYCLE:
+            await session.write({"mv.reflux.node": WILD_VALUE})
+        elif cycles > WILD_CYCLE:  # whatever the mode, and whatever the controller wants
+            await session.write({"mv.reflux.node": 1.95})
+            moves = {}
+        return await write(moves, config, active=active)
+
+    async def beat_regardless(moves, *, connected, cycle_write=daemon._cycle._write):
+        if not connected and (session := link.connection.session):
+            await session.write({HEARTBEAT: 20_000 + cycles})
+        await cycle_write(moves, connected=connected)
+
+    link.read, link.write, daemon._cycle._write = leaky_read, careless_write, beat_regardless
+    return daemon
