@@ -1,0 +1,202 @@
+"""A CSV file of plant data: a column a variable, or the long form with a row for each time and tag."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from steadyhand.config.errors import ConfigError, Problem, shown
+from steadyhand.config.schema import Config
+from steadyhand.config.tables.numbers import read_numbers
+from steadyhand.config.tables.reading import Column, Table, read_table
+from steadyhand.config.tables.spelling import is_number
+from steadyhand.studies.history.clock import Clock, Reckoning, holds_stamps, read_clock
+from steadyhand.studies.history.matching import UNIT, folded, match
+from steadyhand.studies.history.series import (
+    Array,
+    Recording,
+    Series,
+    Whole,
+    counted,
+    held_from,
+    listed,
+    measured,
+    on_lines,
+)
+
+_TIME = re.compile(r"time|date|datum|zeit|stamp|^ts?$", re.I)
+_VALUE = re.compile(r"value|wert|valeur|valor|reading|^val$", re.I)
+_QUALITY = re.compile(r"(?:quality|status|qualität|statuscode)$", re.I)
+_BAD = re.compile(r"bad|uncertain|questionable|invalid|fail|error|timeout|schlecht", re.I)
+_MOST_TAGS = 100_000
+
+
+def read_export(path: Path, config: Config, reckoning: Reckoning) -> Recording:
+    table = read_table(path)
+    try:
+        _refuse_second_header(table)
+        columns = match([(column.name, *column.headings) for column in table.columns], config)
+        long = None if len(columns) > 1 else _find_tags(table, config)
+        return _long(table, *long, config, reckoning) if long else _wide(table, columns, config, reckoning)
+    except ConfigError as error:
+        raise ConfigError(error.problems, table.source) from None
+
+
+def _refuse_second_header(table: Table) -> None:
+    """A header that is merely repeated is a row with no time. Below another one, the columns mean something else."""
+    first = table.columns[0]
+    for row in (row for row, cell in enumerate(first.cells) if cell and cell == first.name):
+        if any(column.cells[row] != column.name for column in table.columns):
+            remedy = "save each table as a file of its own, and name them all"
+            raise ConfigError(Problem(f"line {table.lines[row]}", "starts a table with other columns", remedy))
+
+
+def _wide(table: Table, columns: dict[str, int], config: Config, reckoning: Reckoning) -> Recording:
+    if not any(column.name for column in table.columns):
+        last = next(line for line, cell in zip(table.lines, table.columns[-1].cells, strict=True) if cell)
+        remedy = "put a row of names above the data, with one for every column, and look for stray separators"
+        raise ConfigError(Problem(f"line {last}", f"has {len(table.columns)} columns, but no header has", remedy))
+    first = _time_column(table, set(columns.values()))
+    # Some historians give every tag a column of times of its own.
+    timed = [
+        index
+        for index, column in enumerate(table.columns)
+        if index - 1 in columns.values()
+        and index > first
+        and _TIME.search(column.name)
+        and index + 1 in columns.values()
+        if index not in columns.values() and holds_stamps(column) == holds_stamps(table.columns[first])
+    ]
+    clocks = {index: read_clock(table, index, config, reckoning) for index in [first, *timed]}
+    rows = np.arange(len(table.lines))
+    times = {index: clock.seconds(rows) for index, clock in clocks.items()}
+    notes = [note for clock in clocks.values() for note in clock.notes]
+    named = {folded(column.name): column for column in table.columns}
+    series = {}
+    for name, index in columns.items():
+        column = table.columns[index]
+        own = max((at for at in clocks if at < index), default=first)
+        beside = table.columns[index + 1 : index + 2]
+        quality = next((c for c in beside if _QUALITY.search(c.name) and index + 1 not in columns.values()), None)
+        found = Series(times[own], _values(table, column, quality), clocks[own].lines)
+        if name in config.mv and folded(column.name) == folded(f"mv.{name}.value"):
+            writes = named.get(folded(f"mv.{name}.write"))
+            series[name] = _held(found, _values(table, writes, None) if writes else np.full(len(rows), np.nan))
+        else:
+            series[name] = _usable(name, found, column, clocks[own], rows, notes)
+        notes += _other_unit(name, column, config)
+    used = {*columns.values(), *clocks}
+    labels = [c.name for i, c in enumerate(table.columns) if i not in used and c.name and not holds_stamps(c)]
+    state = named.get("status.state")
+    if labels and not state:
+        notes.append(f"passed over {counted(len(labels), 'column')} of no variable: {listed(labels)}")
+    recording = _recording(table, series, clocks[first], notes, labels)
+    return replace(recording, in_control=state is not None and "on" in state.cells)
+
+
+def _held(readback: Series, writes: Array) -> Series:
+    timed = np.isfinite(readback.time)
+    return held_from(readback[timed], writes[timed])
+
+
+def _find_tags(table: Table, config: Config) -> tuple[int, dict[str, str], list[str]] | None:
+    """The long form's column of tags, each variable's tag, and the other tags."""
+    for index, column in enumerate(table.columns):
+        if any(map(is_number, column.cells[:20])) and not re.search("tag|name|node|id", column.name, re.I):
+            continue
+        tags = list({folded(tag): tag for tag in dict.fromkeys(column.cells)}.values())
+        if len(table.columns) > 2 and len(tags) <= _MOST_TAGS and not holds_stamps(column):
+            found = {name: tags[at] for name, at in match([(tag,) for tag in tags], config).items()}
+            if found or re.search("tag", column.name, re.I):
+                return index, found, [tag for tag in tags if tag and tag not in found.values()]
+    return None
+
+
+def _long(
+    table: Table, at: int, tags: dict[str, str], others: list[str], config: Config, reckoning: Reckoning
+) -> Recording:
+    first = _time_column(table, {at})
+    clock = read_clock(table, first, config, reckoning)
+    rest = [column for index, column in enumerate(table.columns) if index not in (at, first)]
+    quality = next((column for column in rest if _QUALITY.search(column.name)), None)
+    numeric = [c for c in rest if c is not quality and any(map(is_number, c.cells[:1000])) and not holds_stamps(c)]
+    candidates = [column for column in numeric if _VALUE.search(column.name)] or numeric
+    if len(candidates) != 1:
+        cause = f"has tags, and {counted(len(candidates), 'column')} that may hold their values"
+        raise ConfigError(Problem("the file", cause, 'give the columns time, tag and value, and head the last "value"'))
+    (column,) = candidates
+    number = {folded(tag): index for index, tag in enumerate(tags.values())}
+    by_cell = {cell: number.get(folded(cell), -1) for cell in set(table.columns[at].cells)}
+    owner = np.array([by_cell[cell] for cell in table.columns[at].cells])
+    # The other tags' values may be of any kind.
+    wanted = replace(
+        column, cells=tuple(cell * keep for cell, keep in zip(column.cells, (owner >= 0).tolist(), strict=True))
+    )
+    values, notes, series = _values(table, wanted, quality), list(clock.notes), {}
+    for index, name in enumerate(tags):
+        rows = np.flatnonzero(owner == index)
+        series[name] = _usable(
+            name, Series(clock.seconds(rows), values[rows], clock.lines[rows]), column, clock, rows, notes
+        )
+    if others:
+        notes.append(f"passed over {counted(len(others), 'tag')} of no variable: {listed(others)}")
+    return _recording(table, series, clock, notes, others)
+
+
+def _time_column(table: Table, taken: set[int]) -> int:
+    """The first, unless that only counts the rows."""
+    free = [index for index in range(len(table.columns)) if index not in taken]
+    for index in free:
+        if holds_stamps(table.columns[index]) or (_TIME.search(table.columns[index].name) and index < 3):
+            return index
+        if index >= 3:
+            break
+    if not free or free[0] > 1:
+        raise ConfigError(Problem("the file", "has no column of times", 'put it first, and head it "time"'))
+    return free[0]
+
+
+def _values(table: Table, column: Column, quality: Column | None) -> Array:
+    values = np.array(read_numbers(table, column).values)
+    if quality:
+        bad = {cell for cell in set(quality.cells) if _BAD.search(cell)}
+        values[[cell in bad for cell in quality.cells]] = np.nan
+    return values
+
+
+def _usable(name: str, found: Series, column: Column, clock: Clock, rows: Whole, notes: list[str]) -> Series:
+    """Without rows that have no time, and without empty cells, which only say that there is no new value."""
+    timed, unknown = np.isfinite(found.time), np.isnan(found.values)
+    empty = unknown.copy()
+    empty[unknown] = [not column.cells[row] for row in rows[unknown]]
+    if (bad := timed & unknown & ~empty).any():
+        texts = [shown(text) for text in dict.fromkeys(column.cells[row] for row in rows[bad][:1000])]
+        notes.append(
+            f"{name}: skipped {counted(bad.sum(), 'bad cell')}: {listed(texts, 3)} ({on_lines(found.lines[bad])})"
+        )
+    if (blank := timed & empty).any():
+        notes.append(f"{name}: {counted(blank.sum(), 'empty cell')} ({on_lines(found.lines[blank])})")
+    lost = ~timed & np.isfinite(clock.stamps.wall[rows])
+    if lost.any():
+        notes.append(
+            f"{name}: skipped {counted(lost.sum(), 'value')} in an hour that the clocks repeated ({on_lines(found.lines[lost])})"
+        )
+    elif (untimed := ~timed & ~unknown).any() and not clock.notes:
+        notes.append(
+            f"{name}: skipped {counted(untimed.sum(), 'value')} with no time ({on_lines(found.lines[untimed])})"
+        )
+    return found[timed & ~empty]
+
+
+def _other_unit(name: str, column: Column, config: Config) -> list[str]:
+    in_name = UNIT.search(column.name)
+    stated, expected = (in_name[1] if in_name else column.unit.strip("[]()")), measured(config)[name].unit
+    if stated and expected and folded(stated) != folded(expected):
+        return [f"{name}: the file's unit is {shown(stated)} and the controller's {shown(expected)}; not converted"]
+    return []
+
+
+def _recording(table: Table, series: dict[str, Series], clock: Clock, notes: list[str], labels: list[str]) -> Recording:
+    offsets = frozenset(np.unique(clock.stamps.offset[np.isfinite(clock.stamps.offset)]).tolist())
+    return Recording(table.source, series, clock.stamps.dated, offsets, notes=notes, labels=labels)
