@@ -80,7 +80,7 @@ class Outcome:
         return {
             "Plant": self.rig.source,
             "Cycles": f"{self.cycles:,} in {self.seconds:.0f} s, {self.in_control:,} in control; seed {self.rig.seed}",
-            "Faults": f"{sum(tally.count for tally in self.faults.values()):,} of {len(self.faults)} kinds",
+            "Faults": f"{sum(tally.count for tally in self.faults.values()):,}, of {len(self.faults)} kinds",
             "Writes judged": f"{self.verdict.writes:,}",
             "Sheds": f"{self.sheds:,}, and {self.trips:,} watchdog trips",
             "Daemon starts": f"{len(self.lives):,}",

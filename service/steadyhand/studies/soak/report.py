@@ -1,5 +1,6 @@
 """The report: one HTML file with no script, which loads nothing."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 
@@ -99,7 +100,7 @@ def _chart(
     from_zero: bool = False,
 ) -> str:
     values = [value for band in bands for pair in band.values() for value in pair]
-    low, high = (0.0, 1.2 * max(values)) if from_zero else (min(values), max(values))
+    low, high = (0.0, math.ceil(1.2 * max(values))) if from_zero else (min(values), max(values))
 
     def x(cycle: int) -> str:
         return f"{_LEFT + _WIDTH * cycle / max(outcome.cycles, 1):.1f}"
