@@ -26,6 +26,10 @@ from steadyhand.studies.history.series import (
 )
 
 _TIME = re.compile(r"time|date|datum|zeit|stamp|^ts?$", re.I)
+_ONLY_TIME = re.compile(
+    r"(?:elapsed ?)?(?:time(?:stamp)?|zeit|t|s|secs?|seconds|min|minutes|h|hours)(?: ?[\[(_].*)?$", re.I
+)
+_ODD_MINUS = re.compile(r"\([\d.,]+\)$|[\d.,]+-$")
 _VALUE = re.compile(r"value|wert|valeur|valor|reading|^val$", re.I)
 _QUALITY = re.compile(r"(?:quality|status|qualität|statuscode)$", re.I)
 _BAD = re.compile(r"bad|uncertain|questionable|invalid|fail|error|timeout|schlecht", re.I)
@@ -59,14 +63,13 @@ def _wide(table: Table, columns: dict[str, int], config: Config, reckoning: Reck
         raise ConfigError(Problem(f"line {last}", f"has {len(table.columns)} columns, but no header has", remedy))
     first = _time_column(table, set(columns.values()))
     # Some historians give every tag a column of times of its own.
+    matched = set(columns.values())
     timed = [
         index
-        for index, column in enumerate(table.columns)
-        if index - 1 in columns.values()
-        and index > first
-        and _TIME.search(column.name)
-        and index + 1 in columns.values()
-        if index not in columns.values() and holds_stamps(column) == holds_stamps(table.columns[first])
+        for index in range(first + 1, len(table.columns))
+        if index not in matched and _TIME.search(table.columns[index].name) and index + 1 in matched
+        if _numbered(table.columns[index].name) == _numbered(table.columns[first].name)
+        or (index - 1 in matched and holds_stamps(table.columns[index]) and holds_stamps(table.columns[first]))
     ]
     clocks = {index: read_clock(table, index, config, reckoning) for index in [first, *timed]}
     rows = np.arange(len(table.lines))
@@ -93,6 +96,11 @@ def _wide(table: Table, columns: dict[str, int], config: Config, reckoning: Reck
         notes.append(f"passed over {counted(len(labels), 'column')} of no variable: {listed(labels)}")
     recording = _recording(table, series, clocks[first], notes, labels)
     return replace(recording, in_control=state is not None and "on" in state.cells)
+
+
+def _numbered(name: str) -> str:
+    """Without the number by which a program tells equal headings apart."""
+    return folded(name).rstrip("0123456789._")
 
 
 def _held(readback: Series, writes: Array) -> Series:
@@ -145,13 +153,11 @@ def _long(
 
 
 def _time_column(table: Table, taken: set[int]) -> int:
-    """The first, unless that only counts the rows."""
+    """The first that has dates or is headed as the time, as rows may be numbered; or else the first."""
     free = [index for index in range(len(table.columns)) if index not in taken]
     for index in free:
-        if holds_stamps(table.columns[index]) or (_TIME.search(table.columns[index].name) and index < 3):
+        if holds_stamps(table.columns[index]) or _ONLY_TIME.match(table.columns[index].name):
             return index
-        if index >= 3:
-            break
     if not free or free[0] > 1:
         raise ConfigError(Problem("the file", "has no column of times", 'put it first, and head it "time"'))
     return free[0]
@@ -171,22 +177,25 @@ def _usable(name: str, found: Series, column: Column, clock: Clock, rows: Whole,
     empty = unknown.copy()
     empty[unknown] = [not column.cells[row] for row in rows[unknown]]
     if (bad := timed & unknown & ~empty).any():
-        texts = [shown(text) for text in dict.fromkeys(column.cells[row] for row in rows[bad][:1000])]
-        notes.append(
-            f"{name}: skipped {counted(bad.sum(), 'bad cell')}: {listed(texts, 3)} ({on_lines(found.lines[bad])})"
-        )
+        _refuse_unread(name, column, rows[bad], clock.lines, every=bool(unknown.all()))
+        texts = listed([shown(text) for text in dict.fromkeys(column.cells[row] for row in rows[bad][:1000])], 3)
+        notes.append(f"{name}: skipped {counted(bad.sum(), 'bad cell')}: {texts} ({on_lines(found.lines[bad])})")
     if (blank := timed & empty).any():
         notes.append(f"{name}: {counted(blank.sum(), 'empty cell')} ({on_lines(found.lines[blank])})")
     lost = ~timed & np.isfinite(clock.stamps.wall[rows])
-    if lost.any():
-        notes.append(
-            f"{name}: skipped {counted(lost.sum(), 'value')} in an hour that the clocks repeated ({on_lines(found.lines[lost])})"
-        )
-    elif (untimed := ~timed & ~unknown).any() and not clock.notes:
-        notes.append(
-            f"{name}: skipped {counted(untimed.sum(), 'value')} with no time ({on_lines(found.lines[untimed])})"
-        )
+    untimed = ~timed & ~unknown & ~lost & (not clock.notes)
+    for skipped, why in ((lost, "in an hour that the clocks repeated"), (untimed, "with no time")):
+        if skipped.any():
+            notes.append(f"{name}: skipped {counted(skipped.sum(), 'value')} {why} ({on_lines(found.lines[skipped])})")
     return found[timed & ~empty]
+
+
+def _refuse_unread(name: str, column: Column, rows: Whole, lines: Whole, *, every: bool) -> None:
+    """Skipping the negative values alone would bend the fit."""
+    for row in rows.tolist():
+        if every or _ODD_MINUS.match(column.cells[row]):
+            cause = f"has {shown(column.cells[row])} for {name}{', which has no good value at all' if every else ''}"
+            raise ConfigError(Problem(f"line {lines[row]}", cause, "export plain numbers such as -1.5, with no unit"))
 
 
 def _other_unit(name: str, column: Column, config: Config) -> list[str]:
@@ -194,6 +203,8 @@ def _other_unit(name: str, column: Column, config: Config) -> list[str]:
     stated, expected = (in_name[1] if in_name else column.unit.strip("[]()")), measured(config)[name].unit
     if stated and expected and folded(stated) != folded(expected):
         return [f"{name}: the file's unit is {shown(stated)} and the controller's {shown(expected)}; not converted"]
+    if measured(config)[name].raw_range and name.casefold() not in column.name.casefold():
+        return [f"{name}: taken to be in engineering units, though its node holds raw counts"]
     return []
 
 

@@ -8,8 +8,7 @@ import numpy as np
 from steadyhand.config.errors import ConfigError, Problem
 from steadyhand.config.limits import MAX_CSV_CELLS, MAX_NUMBER
 from steadyhand.config.schema import SECONDS, Config
-from steadyhand.studies.history.series import Array, Recording, Series, counted, on_lines, spacing
-
+from steadyhand.studies.history.series import Array, Recording, Series, Whole, counted, on_lines, spacing
 
 _BRIDGED = 3  # samples for which an input that is not known is taken to have held
 _JITTER = 0.1  # in samples: a time this near to the grid is on it
@@ -42,22 +41,24 @@ def to_grid(recording: Recording, config: Config, spans: list[tuple[float, float
     sparse = [
         name
         for name, found in series.items()
-        if name not in config.cv and _on_change(found, most, usual[name] / max(finest, step))
+        if name not in config.cv and 2 * len(found.time) < most
+        if not 0 < usual[name] <= 1.5 * max(finest, step) or (name in config.mv and np.diff(found.values).all())
     ]
     notes += [f"{name}: has few values, and each is taken to hold until the next" for name in sparse]
-    series |= {
-        name: _new_results(series[name], cv.sample_delay * SECONDS[config.time_unit])
-        for name, cv in config.cv.items()
-        if cv.intermittent and name in series
-    }
+    grids = _grids(series, step, longest, config, notes)
+    for name, cv in config.cv.items():
+        if cv.intermittent and name in series:
+            series[name] = _new_results(series[name], cv.sample_delay * SECONDS[config.time_unit])
+    good = {name: np.flatnonzero(~np.isnan(found.values)) for name, found in series.items()}
     segments, excluded, lost = [], [0] * len(spans), Counter[str]()
-    for grid in _grids(series, step, longest, config, notes):
+    for grid in grids:
         values, keep = {}, np.ones(len(grid), dtype=bool)
         for index, (start, end) in enumerate(spans):
             inside = (grid >= start - 1e-3 * step) & (grid <= end + 1e-3 * step)
             excluded[index] += int(inside.sum())
             keep &= ~inside
-        for name, found in series.items():
+        for name, whole in series.items():
+            found = _around(whole, good[name], grid[0], grid[-1] + step)
             at = _in_samples(found.time, grid[0], step)
             if name in config.cv:
                 values[name] = _sampled(at, found.values, len(grid))
@@ -71,7 +72,7 @@ def to_grid(recording: Recording, config: Config, spans: list[tuple[float, float
     notes += [
         f"{name}: left out {counted(count, 'sample')} at which it is not known" for name, count in lost.items() if count
     ]
-    return Gridded(segments, notes, excluded)
+    return Gridded(segments, list(dict.fromkeys(notes)), excluded)
 
 
 def _tidy(name: str, found: Series, config: Config, notes: list[str]) -> Series:
@@ -81,12 +82,11 @@ def _tidy(name: str, found: Series, config: Config, notes: list[str]) -> Series:
         low = low if screened.valid_low is None else screened.valid_low
         high = high if screened.valid_high is None else screened.valid_high
     if (invalid := (found.values < low) | (found.values > high)).any():
-        notes.append(
-            f"{name}: skipped {counted(invalid.sum(), 'value')} outside its valid range ({on_lines(found.lines[invalid])})"
-        )
+        where = on_lines(found.lines[invalid])
+        notes.append(f"{name}: skipped {counted(invalid.sum(), 'value')} outside its valid range ({where})")
         found = Series(found.time, np.where(invalid, np.nan, found.values), found.lines)
     if np.isnan(found.values).all():
-        raise ConfigError(Problem(name, "has no good value", "export plain numbers for it, without a unit in the cell"))
+        raise ConfigError(Problem(name, "has no good value", "check its cells, and its valid_low and valid_high"))
     newest_first = np.sign(np.diff(found.time)).sum() < 0
     written = -found.lines if newest_first else found.lines
     found = found[np.lexsort((written, ~np.isnan(found.values), found.time))]
@@ -98,17 +98,17 @@ def _tidy(name: str, found: Series, config: Config, notes: list[str]) -> Series:
         remedy = "export the times in full, with date, seconds and AM or PM, and give each test a file of its own"
         raise ConfigError(Problem(on_lines(found.lines[row : row + 2]), cause, remedy))
     if differing.any():
-        notes.append(
-            f"{name}: kept the later of two values for one time, and skipped {differing.sum():,} ({on_lines(found.lines[differing])})"
-        )
-    elif doubled.any() and not any("repeated" in note for note in notes):
+        where = on_lines(found.lines[differing])
+        notes.append(f"{name}: skipped {counted(differing.sum(), 'value')} for a later one at the same time ({where})")
+    elif doubled.any():
         notes.append(f"skipped {counted(doubled.sum(), 'repeated row')} ({on_lines(found.lines[doubled])})")
     return found[~doubled]
 
 
-def _on_change(found: Series, most: int, slowness: float) -> bool:
-    repeats = np.count_nonzero(np.diff(found.values) == 0)
-    return 2 * len(found.time) < most and (slowness > 1.5 or 2 * repeats < len(found.time))
+def _around(found: Series, good: Whole, start: float, end: float) -> Series:
+    """From the last good value before `start` to the first after `end`, so that many gaps do not cost many passes."""
+    first, last = np.searchsorted(good, np.searchsorted(found.time, [start, end]))
+    return found[np.arange(good[max(first - 1, 0)], good[last] + 1 if last < len(good) else len(found.time))]
 
 
 def _new_results(found: Series, age: float) -> Series:

@@ -10,7 +10,7 @@ from steadyhand.studies.history.series import Array, Whole, spacing
 
 _HOUR = 3600.0
 _QUARTER = 900.0
-_EPOCH = datetime(1970, 1, 1)  # noqa: DTZ001 - a clock's reading has no zone
+_EPOCH = datetime(1970, 1, 1)
 
 
 def find_zone(name: str) -> ZoneInfo:
