@@ -18,6 +18,7 @@ from steadyhand.cli import (
     demo,
     export,
     get,
+    identify,
     init,
     replay,
     run,
@@ -34,6 +35,7 @@ from steadyhand.config.errors import ConfigError
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command("demo")(demo.demo)
 app.command("init")(init.init)
+app.command("identify")(identify.identify)
 app.command("run")(run.run)
 app.command("browse")(browse.browse)
 app.command("check")(check.check)
