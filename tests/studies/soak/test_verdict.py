@@ -29,7 +29,7 @@ async def test_a_faulty_controller_breaks_every_rule_that_it_should(monkeypatch)
         [Fault("frozen", cycles=4, tags={"DCS.FreezeAlive": True})],
         *[[CALM]] * 5,
     ]
-    outcome = await soak(RIG, 170, make=faulty_daemon, script=script)
+    outcome = await soak(RIG, 210, make=faulty_daemon, script=script)
     violations = outcome.verdict.violations
 
     def faults(rule):
