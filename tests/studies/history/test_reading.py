@@ -208,3 +208,14 @@ def test_a_journal_and_its_export_give_each_move_to_the_cycle_that_made_it(read,
     for path in (writer.path, tmp_path / "export.csv"):
         history = read(path)
         assert (plain(history), history.in_control) == (CLEAN, state == "on")
+
+
+def test_a_journal_that_ran_faster_than_the_clock_has_one_sample_a_cycle(read, tmp_path):
+    writer = Writer(tmp_path / "demo.db", Journal())
+    records = [Record(Kind.START, START, 0, {"config": {"sample_time": 60.0, "time_unit": "s"}})]
+    for k, readback in enumerate([1.5, *U[:-1]]):
+        data = {"readings": {"u": readback, "y": Y[k]}, "elapsed": 1, "writes": {"u": U[k]}, "results": {}}
+        records.append(Record(Kind.CYCLE, START + timedelta(seconds=0.5 * k + 0.1 * (k % 2)), k, data))
+    assert writer.put(records).result() == ""
+    writer.close()
+    assert plain(read(writer.path)) == CLEAN

@@ -36,6 +36,8 @@ def to_grid(recording: Recording, config: Config, spans: list[tuple[float, float
             f"has a row every {finest / SECONDS[config.time_unit]:.4g} {config.time_unit}, less often than sample_time:"
             " inputs are taken to hold in between"
         )
+    elif finest < step / 1.5:
+        notes.append(f"has about {step / finest:.3g} rows to a sample_time: inputs are averaged over each sample")
     # A setpoint is often stored only when it changes, and then silence means that it holds.
     most = max(len(found.time) for found in series.values())
     sparse = [

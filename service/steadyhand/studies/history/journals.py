@@ -8,10 +8,10 @@ import numpy as np
 
 from steadyhand.config.errors import ConfigError, Problem
 from steadyhand.config.limits import MAX_CSV_CELLS
-from steadyhand.config.schema import Config
+from steadyhand.config.schema import SECONDS, Config
 from steadyhand.journal.reader import Reader
 from steadyhand.journal.records import Kind
-from steadyhand.studies.history.series import Recording, Series, counted, held_from, measured
+from steadyhand.studies.history.series import Array, Recording, Series, counted, held_from, measured
 
 _SQLITE = b"SQLite format 3\0"
 
@@ -31,9 +31,16 @@ def read_journal(path: Path, config: Config) -> Recording:
     names, cells, controlled = list(measured(config)), array("d"), 0
     with Reader(path) as reader:
         known = [name for name in reader.names() if "." not in name]
-        for record in reader.records(Kind.CYCLE):
+        sample, restarted = config.sample_seconds, False
+        for record in reader.records():
+            if record.kind in (Kind.START, Kind.CHECKPOINT):
+                sample = record.data["config"]["sample_time"] * SECONDS[record.data["config"]["time_unit"]]
+            restarted |= record.kind in (Kind.START, Kind.GAP)
+            if record.kind != Kind.CYCLE:
+                continue
+            due, restarted = math.nan if restarted else sample * record.data.get("elapsed", 1), False
             readings, writes = record.data["readings"], record.data["writes"]
-            row = [record.time.timestamp(), *map(readings.get, names), *map(writes.get, config.mv)]
+            row = [record.time.timestamp(), due, *map(readings.get, names), *map(writes.get, config.mv)]
             cells.extend(value if isinstance(value, int | float) else math.nan for value in row)
             controlled += record.data["results"].get("status.state") == "on"
             if len(cells) > MAX_CSV_CELLS:
@@ -42,7 +49,12 @@ def read_journal(path: Path, config: Config) -> Recording:
                 raise ConfigError(Problem("the journal", cause, remedy), str(path))
     if not cells:
         raise ConfigError(Problem("the journal", "holds no cycles", "let the daemon run during the test"), str(path))
-    time, *columns = np.array(cells).reshape(-1, 1 + len(names) + len(config.mv)).T
+    time, intervals, *columns = np.array(cells).reshape(-1, 2 + len(names) + len(config.mv)).T
+    speed = _speed(time, intervals)
+    dated = 0.8 < speed < 1.25
+    if not dated:
+        # The plant's time is then the count of samples, and only across a restart must the clock stand in.
+        time = np.append(0, np.cumsum(np.where(np.isnan(intervals[1:]), np.diff(time) * speed, intervals[1:])))
     places = np.arange(1, len(time) + 1)
     series = {name: Series(time, values, places) for name, values in zip(names, columns, strict=False)}
     notes = [
@@ -52,8 +64,16 @@ def read_journal(path: Path, config: Config) -> Recording:
     ]
     for name, written in zip(config.mv, columns[len(names) :], strict=True):
         series[name] = held_from(series[name], written)
+    if not dated:
+        notes.append(f"ran at {speed:.3g} times the speed of the clock, so times count from its first cycle")
     if controlled:
         notes.append(f"the controller was on in {controlled:,} of {counted(len(time), 'cycle')}")
     series = {name: found for name, found in series.items() if name in known}
     others = [name for name in known if name not in series]
-    return Recording(str(path), series, True, frozenset({0.0}), controlled > 0, notes, others)
+    return Recording(str(path), series, dated, frozenset({0.0} if dated else ()), controlled > 0, notes, others)
+
+
+def _speed(time: Array, intervals: Array) -> float:
+    """How much faster than the clock the cycles came, as they do in a demo."""
+    shares = np.diff(time) / intervals[1:]
+    return 1 / float(np.median(shares[shares > 0])) if (shares > 0).any() else 1.0
