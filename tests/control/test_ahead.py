@@ -184,3 +184,11 @@ def test_a_scheduled_off_does_not_wait_for_a_set_up():
     controller.schedule({"mode": "off", "mv.u.move_weight": 3.0}, "2027-01-01T00:00:00Z")
     result = controller.step({**plant.read(), "setup.background": True}, time=datetime(2027, 1, 1, tzinfo=UTC))
     assert (result.postponed, result.state, result.writes) == (True, "off", {})
+
+
+def test_a_change_that_waits_for_its_set_up_stays_in_the_preview():
+    controller, plant = single(cv={"setpoint": 0.0}, executor=Planner)
+    controller.schedule({"cv.y.setpoint": 1.0, "mv.u.move_weight": 3.0}, "2027-01-01T00:00:00Z")
+    result = controller.step({**plant.read(), "setup.background": True}, time=datetime(2027, 1, 1, tzinfo=UTC))
+    assert result.postponed
+    assert result.writes["u"] > 0.5

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from steadyhand.cli.simulate import _unwritable
+from steadyhand.cli.outputs import unwritable
 from steadyhand.config.errors import ConfigError, Problem, shown
 
 Journal = Annotated[Path, typer.Argument(metavar="JOURNAL", help="The file that journal.path names.")]
@@ -80,7 +80,7 @@ def check_output(option: str, path: Path, journal: Path) -> None:
     if taken or _is_database(real):
         cause = "could overwrite a journal or a controller file"
         raise ConfigError(Problem(f"{option} {path}", cause, "name a file that ends in .csv"))
-    if why := _unwritable(path):
+    if why := unwritable(path):
         remedy = "name a file in a folder that exists, and close any program that has it open"
         raise ConfigError(Problem(f"{option} {path}", f"cannot be written ({why})", remedy))
 

@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from steadyhand.cli.failure import Failure
+from steadyhand.cli.outputs import unwritable
 from steadyhand.config.errors import ConfigError, Problem
 from steadyhand.studies.plots import SUFFIXES
 
@@ -64,22 +65,9 @@ def _check_outputs(csv: Path | None, plot: Path | None, inputs: list[Path]) -> N
             continue
         if os.path.realpath(path) in taken or path.suffix.lower() == ".toml":
             problems.append(Problem(f"{option} {path}", "could overwrite another file of this run", "rename it"))
-        elif cause := _unwritable(path):
+        elif cause := unwritable(path):
             remedy = "name a file in a folder that exists, and close any program that has it open"
             problems.append(Problem(f"{option} {path}", f"cannot be written ({cause})", remedy))
         taken.add(os.path.realpath(path))
     if problems:
         raise ConfigError(problems)
-
-
-def _unwritable(path: Path) -> str | None:
-    """Why not. An existing file is left as it is."""
-    existed = os.path.lexists(path)
-    try:
-        if not path.is_fifo():  # its reader would take the trial for an empty file
-            path.open("ab").close()
-    except OSError as error:
-        return error.strerror
-    if not existed:
-        path.unlink()
-    return None

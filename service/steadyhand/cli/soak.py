@@ -32,7 +32,7 @@ def soak(
     """Prove a controller file against a simulated plant under random faults. It never contacts the real one."""
     import asyncio
 
-    from steadyhand.cli.simulate import _unwritable
+    from steadyhand.cli.outputs import unwritable
     from steadyhand.cli.simulate_view import Progress
     from steadyhand.studies.soak import report, run
     from steadyhand.studies.soak.rig import build_rig
@@ -42,7 +42,7 @@ def soak(
     if journal:
         _check_new(journal, config)
     for path in filter(None, (page, journal)):
-        if cause := _unwritable(path):
+        if cause := unwritable(path):
             raise ConfigError(Problem(str(path), f"cannot be written ({cause})", "use a folder that you may write to"))
     progress = cache(
         partial(Progress, rig.config.name)

@@ -101,6 +101,8 @@ def constraints(config: Config, tags: dict[str, Any], called: list[str]) -> Iter
     for name in config.mv:
         if (status := tags[f"mv.{name}.status"]) in _MV_WORDS:
             yield f"{name} {_MV_WORDS[status]}"
+        elif status == "ok" and (tags[f"mv.{name}.low_binds"] or tags[f"mv.{name}.high_binds"]):
+            yield f"{name} is heading for its {'high' if tags[f'mv.{name}.high_binds'] else 'low'} limit"
     for name, cv in config.cv.items():
         status, value = tags[f"cv.{name}.status"], tags[f"cv.{name}.estimate"]
         limit = cv.low if status == "at_low" else cv.high if status == "at_high" else None

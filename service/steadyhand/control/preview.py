@@ -63,7 +63,8 @@ def gather(
     for ahead, entry in pending:
         if ahead > samples:
             break
-        for name, value in entry.set.items() if ahead else ():
+        ahead = max(ahead, 1)  # one that is due and still here waits for its set-up, and is expected any moment
+        for name, value in entry.set.items():
             kind, variable, key = [*name.split("."), "", ""][:3]
             if kind == "dv" and key == "forecast" and variable in usable and math.isfinite(number(value)):
                 course[ahead - 1 :, usable[variable]] = value - dvs[usable[variable]]

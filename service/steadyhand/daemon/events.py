@@ -173,7 +173,7 @@ class Events:
 
 def _describe(name: str, value: str, reason: str) -> tuple[Severity, str]:
     if name == _STAGE:
-        return _STAGES.get(value, INFO), f"The stage is {value}. {reason}"
+        return _STAGES.get(value, INFO), f"The stage is {value}: {reason}"
     if (name, value) in _FIXED:
         return _FIXED[name, value]
     variable = name.split(".")[1]

@@ -47,7 +47,7 @@ def reread(path: Path, running: Config, stored: Mapping[str, Setting]) -> Reload
 
 def _restart_problems(old: Config, new: Config) -> Iterator[Problem]:
     yield from _fixed_keys("", old, new)
-    for name in ("plant", "operator", "journal"):
+    for name in ("plant", "operator", "journal", "web"):
         yield from _fixed_keys(f"{name}.", getattr(old, name), getattr(new, name))
     for kind in ("mv", "cv", "dv"):
         before, after = getattr(old, kind), getattr(new, kind)

@@ -10,15 +10,13 @@ from typing import TextIO
 
 from steadyhand.journal.reader import Reader
 from steadyhand.journal.records import Kind
-from steadyhand.studies.spreadsheet import _cell
+from steadyhand.studies.spreadsheet import cell
 
 Rows = Iterator[list[object]]
 """The first is the header."""
 
 _GROUPS = ("status", "plant", "mv", "cv", "dv")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
-# Where the list separator is a semicolon, a spreadsheet begins a new cell at each one.
-_HIDDEN_FORMULA = re.compile(r';(?=[\s"]*[-=+@])')
 
 
 def cycle_rows(reader: Reader, start: datetime | None, end: datetime | None) -> Rows:
@@ -45,7 +43,7 @@ def mvs_of(reader: Reader) -> list[str]:
 
 def write_stream(file: TextIO, rows: Rows) -> None:
     """As `write_csv`, for a pipe or a terminal: without the byte order mark."""
-    csv.writer(file, lineterminator="\n").writerows(map(_cell, row) for row in rows)
+    csv.writer(file, lineterminator="\n").writerows(map(cell, row) for row in rows)
 
 
 def stamp(time: datetime) -> str:
@@ -60,7 +58,7 @@ def plain(value: object) -> object:
         return stamp(value)
     if isinstance(value, list | dict):
         value = json.dumps(value, ensure_ascii=False, default=str)
-    return _HIDDEN_FORMULA.sub(";'", _CONTROL.sub(" ", value)) if isinstance(value, str) else value
+    return _CONTROL.sub(" ", value) if isinstance(value, str) else value
 
 
 def _in_order(names: Iterable[str]) -> list[str]:

@@ -52,8 +52,8 @@ def test_every_move_is_confirmed_through_all_that_can_happen_to_a_daemon(make, t
 def test_a_replay_lists_the_gaps_and_leaves_the_journal_as_it_was(journal, capsys):
     done = command(capsys, "replay", journal)
     assert (done.status, done.err) == (0, "")
-    assert "Confirmed all 48 moves" in done.out
-    assert "after cycle 49 (" in done.out
+    assert "Confirmed all 44 moves" in done.out
+    assert "after cycle 45 (" in done.out
     assert "records were lost; recorded cycles that cannot be recomputed: 2" in done.out
     assert journal.read_bytes() == (KEPT / "format-1.sqlite").read_bytes()
 
@@ -108,16 +108,16 @@ def test_one_cycle_is_explained_by_its_number_or_its_time(journal, capsys):
     lines = [" ".join(line.split()) for line in done.out.splitlines()]
     assert done.status == 0
     assert lines[:2] == [
-        "Cycle 20 (2026-12-21T06:58:33.519Z): state on, stage constrained",
-        "u is moving at its move limit",
+        "Cycle 20 (2026-12-21T07:12:11.273Z): state on, stage unconstrained",
+        "Preparing for a scheduled change or forecast within the horizon",
     ]
-    assert "u 0.381937 0.181937 -0.0911354 -1 1 0.2 move_limited" in lines
-    assert command(capsys, "replay", journal, "--cycle", "2026-12-21T07:58:33.519+01:00").out == done.out
+    assert "u 0.519884 0.453171 -0.09072 -1 1 0.2 ok" in lines
+    assert command(capsys, "replay", journal, "--cycle", "2026-12-21T08:12:11.273+01:00").out == done.out
 
 
 def test_a_cycle_in_a_gap_is_shown_but_not_confirmed(journal, capsys):
-    done = command(capsys, "replay", journal, "--cycle", 52)
-    assert (done.status, done.out[:9]) == (1, "Cycle 52 ")
+    done = command(capsys, "replay", journal, "--cycle", 48)
+    assert (done.status, done.out[:9]) == (1, "Cycle 48 ")
     assert "not confirmed: records were lost" in done.err
 
 
@@ -133,7 +133,7 @@ def asked(capsys, journal, changes):
 def test_the_same_tuning_asks_for_the_recorded_moves_under_the_recorded_setpoints(journal, capsys):
     first = asked(capsys, journal, {"cv.y.setpoint": 3.0})
     last = asked(capsys, journal, {"cv.y.weight": 2.0, "mv.u.move_weight": 3.0, "mv.u.max_move": 0.02})
-    for row in [*(first[cycle] for cycle in (5, 6, 7)), *(last[cycle] for cycle in (37, 38, 46, 47, 58))]:
+    for row in [*(first[cycle] for cycle in (5, 6, 7)), *(last[cycle] for cycle in (33, 34, 42, 43, 54))]:
         assert float(row["other.mv.u.write"]) == pytest.approx(float(row["mv.u.write"]), abs=1e-6)
     # The scheduled setpoint was due in cycle 19, but waited for its set-up until 23.
     assert [float(first[cycle]["other.mv.u.target"]) > 0 for cycle in (18, 22, 23)] == [False, False, True]
