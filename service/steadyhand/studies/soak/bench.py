@@ -36,7 +36,7 @@ class Bench:
         self.dcs = self._site.dcs
         self._server = PlantServer(self.dcs, lambda: None, aliases=self._site.aliases)
         self._daemon: DaemonProcess | None = None
-        self._url = ""
+        self._url, self._alive = "", -1
         self._measured = [name for name, cv in self._config.cv.items() if cv.measured]
         self._trended = [*self._measured[:_MOST_TRENDS], *list(self._config.mv)[:_MOST_TRENDS]]
         self._bounds = self._runaway_bounds()
@@ -120,10 +120,11 @@ class Bench:
     async def _run_daemon(self) -> dict[str, Any]:
         """The results of its cycle, if it ran one."""
         dcs, plant = self.dcs, self._config.plant
-        frozen = dcs.read("DCS.FreezeAlive") and self._site.has("plant.alive_node")
+        before, self._alive = self._alive, int(dcs.read("DCS.Alive"))
+        frozen = before == self._alive and self._site.has("plant.alive_node")
         self._frozen_for = self._frozen_for + 1 if frozen else 0
         unread = dcs.link.down or self.befalls == "read"
-        self._stale = unread or self._frozen_for > plant.alive_cycles
+        self._stale = unread or self._frozen_for >= plant.alive_cycles
         self._stale_for = self._stale_for + 1 if self._stale else 0
         if self._daemon is None or self.befalls == "stall":
             return {}
