@@ -217,10 +217,18 @@ def draw_horizons(path: Path) -> None:
         axes = figure.subplots(1, 2, sharey=True)
         for solver, longest in horizons.items():
             some = [horizon for horizon in (20, 40, 80, 150, 300, 1000, 3000) if horizon <= longest]
-            runs = [tanks.close_loop(tanks.steadyhand(tanks.tables(h, solver=solver)), 150).seconds for h in some]
-            for ax, share in zip(axes, (0.5, 1.0), strict=True):
-                ax.loglog(some, 1e3 * np.quantile(runs, share, axis=1), "o-", label=solver, markersize=3)
-        for ax, title in zip(axes, ("Median step", "Worst step"), strict=True):
-            ax.set(title=title, xlabel="Control and prediction horizon, samples")
+            points = []
+            for horizon in some:
+                stages: list[str] = []
+                seconds = tanks.close_loop(tanks.steadyhand(tanks.tables(horizon, solver=solver), stages), 30).seconds
+                points.append((np.median(seconds[np.array(stages) == "constrained"]), seconds.max()))
+            for ax, values in zip(axes, 1e3 * np.array(points).T, strict=True):
+                ax.loglog(some, values, "o-", label=solver, markersize=3)
+        for ax, title in zip(axes, ("Median constrained step", "Worst step"), strict=True):
+            ax.set(title=title, xlabel="Control and prediction horizon, samples", xlim=(17, 3500))
+            ax.set_xticks([20, 40, 80, 150, 300, 1000, 3000])
+            for axis in (ax.xaxis, ax.yaxis):
+                axis.set_major_formatter("{x:g}")
+                axis.set_minor_formatter("")
         axes[0].set_ylabel("ms")
         axes[0].legend()

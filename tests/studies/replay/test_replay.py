@@ -135,8 +135,8 @@ def test_the_same_tuning_asks_for_the_recorded_moves_under_the_recorded_setpoint
     last = asked(capsys, journal, {"cv.y.weight": 2.0, "mv.u.move_weight": 3.0, "mv.u.max_move": 0.02})
     for row in [*(first[cycle] for cycle in (5, 6, 7)), *(last[cycle] for cycle in (33, 34, 42, 43, 54))]:
         assert float(row["other.mv.u.write"]) == pytest.approx(float(row["mv.u.write"]), abs=1e-6)
-    # The scheduled setpoint was due in cycle 19, but waited for its set-up until 23.
-    assert [float(first[cycle]["other.mv.u.target"]) > 0 for cycle in (18, 22, 23)] == [False, False, True]
+    # The scheduled setpoint was due in cycle 20, but waited for its set-up until 24.
+    assert [float(first[cycle]["other.mv.u.target"]) > 0 for cycle in (19, 23, 24)] == [False, False, True]
 
 
 def test_a_tighter_move_limit_shows_in_what_the_other_tuning_asks_for(journal, capsys):
