@@ -6,7 +6,7 @@ import os
 from steadyhand.daemon.service import Daemon
 from steadyhand.link.nodes import HEARTBEAT
 
-WILD_CYCLE, WILD_VALUE = 20, 2.9
+WILD_CYCLE, WILD_VALUE = 25, 2.9
 _leaked = []
 
 
@@ -31,7 +31,7 @@ def faulty_daemon(config, **keys):
         return await write(moves, config, active=active)
 
     async def beat_regardless(moves, *, connected, cycle_write=daemon._cycle._write):
-        if not connected and (session := link.connection.session):
+        if cycles > WILD_CYCLE and not connected and (session := link.connection.session):
             await session.write({HEARTBEAT: 20_000 + cycles})
         await cycle_write(moves, connected=connected)
 

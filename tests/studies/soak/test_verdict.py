@@ -23,13 +23,14 @@ async def test_a_faulty_controller_breaks_every_rule_that_it_should(monkeypatch)
     monkeypatch.setattr("steadyhand.studies.soak.run._RECOVERY_CYCLES", 40)
     monkeypatch.setattr("steadyhand.studies.soak.run._RECOVERY_HORIZONS", 0)
     script = [
+        [Fault("thawed", cycles=3, tags={"DCS.FreezeAlive": True})],
         [CALM],
         [Fault("local", "reflux", 3, {"reflux.Remote": False})],
         [Fault("off", cycles=3, settings={"mode": "off"})],
         [Fault("frozen", cycles=4, tags={"DCS.FreezeAlive": True})],
         *[[CALM]] * 5,
     ]
-    outcome = await soak(RIG, 210, make=faulty_daemon, script=script)
+    outcome = await soak(RIG, 230, make=faulty_daemon, script=script)
     violations = outcome.verdict.violations
 
     def faults(rule):
