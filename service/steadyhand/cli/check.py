@@ -7,12 +7,19 @@ from typing import Annotated
 
 import typer
 
-from steadyhand.config.errors import ConfigError
+from steadyhand.config.errors import ConfigError, Problem
+
+GAIN_ERROR = 50.0
 
 
 def check(
     config: Annotated[Path, typer.Argument(help="The controller file.")],
     online: Annotated[bool, typer.Option("--online", help="Also try every node on the plant's server.")] = False,
+    suggest: Annotated[bool, typer.Option("--suggest", help="Propose move weights that survive --gain-error.")] = False,
+    gain_error: Annotated[
+        float | None,
+        typer.Option(metavar="PERCENT", help=f"The gain error to suggest weights for; default {GAIN_ERROR:g}."),
+    ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object, keyed by dotted names.")] = False,
 ) -> None:
     """Review a controller file. Writes nothing to the plant. Exit status 1 if it finds an error."""
@@ -23,9 +30,11 @@ def check(
     from steadyhand.studies.check.findings import Severity
     from steadyhand.studies.check.offline import review
 
+    if gain_error is not None and not 1 <= gain_error <= 1000:
+        raise ConfigError(Problem("--gain-error", f"is {gain_error:g}", "give a percentage from 1 to 1000, such as 30"))
     loaded = load_config(config)
     try:
-        findings = review(loaded)
+        findings = review(loaded, gain_error or (GAIN_ERROR if suggest else None))
     except ConfigError as error:
         raise ConfigError(error.problems, str(config)) from None
     if online:

@@ -5,6 +5,8 @@ from enum import StrEnum
 
 from steadyhand.config.errors import Problem
 
+MOST_LISTED = 8
+
 
 class Severity(StrEnum):
     """From least to worst."""
@@ -29,3 +31,9 @@ class Finding:
 
     def __str__(self) -> str:
         return f"{self.severity:8} {self.name} {self.text}{'; ' if self.remedy else ''}{self.remedy}"
+
+
+def listed(items: list[str]) -> str:
+    """The first few, so that a large unit still gives a line that can be read."""
+    more = len(items) - MOST_LISTED
+    return ", ".join(items[:MOST_LISTED]) + (f" and {more} more" if more > 0 else "")

@@ -1,16 +1,54 @@
 """What can be said of a controller file without a plant."""
 
+from dataclasses import replace
+
+from steadyhand.config.errors import ConfigError
+from steadyhand.config.model_forms import Model
 from steadyhand.config.rules import control_problems
 from steadyhand.config.schema import Config
 from steadyhand.control.controller import Controller
+from steadyhand.control.design import Design
 from steadyhand.link.nodes import node_problems
 from steadyhand.studies.check.findings import Finding, Severity
+from steadyhand.studies.check.gains import Gains, review_gains
+from steadyhand.studies.check.horizons import review_horizons
+from steadyhand.studies.check.robustness import review_loop, suggest_weights
+from steadyhand.studies.check.timing import review_step_time
 
 
-def review(config: Config) -> list[Finding]:
-    """Raises `ConfigError` if no controller can be built from the file."""
-    Controller(config).close()
+def review(config: Config, gain_error: float | None = None) -> list[Finding]:
+    """With a `gain_error` in per cent, it suggests move weights. Raises `ConfigError` if no controller can be built."""
+    if config.schedule or config.models:  # otherwise the timed controller is this one
+        Controller(config).close()
     # A file that only advises, or is only simulated, can do without what mode on needs.
     severity = Severity.ERROR if config.mode == "on" else Severity.WARNING
     findings = [Finding.of(problem, severity) for problem in control_problems(config)]
-    return findings + [Finding.of(problem) for problem in node_problems(config)]
+    findings += [Finding.of(problem) for problem in node_problems(config)]
+    sound = []
+    for table, fixed in _each_model(config).items():
+        try:
+            found = _review_design(fixed)
+            sound.append(fixed)
+        except ConfigError as error:
+            if not config.models:
+                raise
+            found = [Finding.of(problem) for problem in error.problems]
+        findings += [replace(f, text=f"{f.text} (with {table})") for f in found] if config.models else found
+    return findings + (suggest_weights(sound, gain_error) if gain_error is not None and sound else [])
+
+
+def _each_model(config: Config) -> dict[str, Config]:
+    """By the name of each model's table, the settings that stay on that model."""
+    names: dict[str, str | None] = {"model": None} if config.model != Model() else {}
+    names |= {f"models.{name}": name for name in config.models}
+    switchings = {
+        table: config.switching.model_copy(update={"active": name, "variable": None, "models": []})
+        for table, name in (names or {"model": None}).items()
+    }
+    return {table: config.model_copy(update={"switching": s, "schedule": []}) for table, s in switchings.items()}
+
+
+def _review_design(config: Config) -> list[Finding]:
+    design = Design(config)
+    step_time, gains = review_step_time(config, design), Gains.of(config, design)
+    return [*review_gains(gains), *review_horizons(gains), *review_loop(config, design), step_time]

@@ -1,0 +1,178 @@
+"""What the steady gains allow: which CVs can be held, and at what price in moves."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from steadyhand.config.schema import Config
+from steadyhand.control.design import Design
+from steadyhand.control.exchange import Request
+from steadyhand.control.settings import Settings
+from steadyhand.control.target import Targeter
+from steadyhand.models.linear import Array, Mask
+from steadyhand.solvers import backends
+from steadyhand.solvers.problem import SolverError
+from steadyhand.studies.check.findings import MOST_LISTED, Finding, Severity, listed
+
+MOST_ROWS = 30
+DEPENDENT = 1e-9
+PARALLEL = 0.05
+"""The sine of the angle between two CVs' rows of gains."""
+LARGE_MOVE = 20.0
+LARGE_RELATIVE_GAIN = 20.0
+
+
+@dataclass(frozen=True)
+class Gains:
+    """In units of `scale`."""
+
+    config: Config
+    design: Design
+    settings: Settings
+    matrix: Array
+    """An integrator's row is its ramp over the prediction horizon. An MV that is not enabled has a column of zeros."""
+    steering: Array
+    """Likewise, with only the MVs that serve setpoints, and one ramp for an integrator that several CVs show."""
+    controlled: Mask
+    """The CVs that are enabled, and have a limit or a setpoint."""
+    aimed: np.ndarray
+    """Where those stand that have a setpoint, and an MV that serves it."""
+
+    @classmethod
+    def of(cls, config: Config, design: Design) -> "Gains":
+        settings, mvs, ramps = Settings.of(config, design.steady.integrating), config.mv.values(), design.rest_slope
+        ramping = ramps[:, : len(mvs)].any(axis=1, keepdims=True)
+        matrix = np.where(ramping, ramps * design.grid.samples, design.rest_gain)[:, : len(mvs)]
+        matrix = matrix * [mv.enabled for mv in mvs]
+        serving = np.array([mv.enabled and mv.regulates and mv.reserve is None for mv in mvs])
+        controlled = np.array([cv.enabled and settings.constrains(i) for i, cv in enumerate(config.cv.values())])
+        aimed = np.flatnonzero(controlled & ~np.isnan(settings.setpoint) & (matrix * serving).any(axis=1))
+        steering = _with_integrators_held(matrix, design, aimed) * serving
+        return cls(config, design, settings, matrix, steering, controlled, aimed)
+
+    def cv(self, i: int) -> str:
+        return f"cv.{list(self.config.cv)[i]}"
+
+    def by_mv(self, values: Array, units: Array | float = 1.0) -> str:
+        """The largest first, if there are more than can be listed."""
+        names, shown, order = list(self.config.mv), values * units, np.flatnonzero(values)
+        if len(order) > MOST_LISTED:
+            order = order[np.argsort(-np.abs(values[order]))]
+        return listed([f"{names[j]} {shown[j]:.4g}" for j in order])
+
+
+def _with_integrators_held(matrix: Array, design: Design, aimed: np.ndarray) -> Array:
+    """The CV that shows an integrator most keeps its ramp. The others get their gains while that one is held."""
+    matrix, levels, gain = matrix.copy(), design.steady.levels, design.rest_gain[:, : design.model.n_mv]
+    holding: list[int] = []
+    for i in sorted(aimed[design.steady.integrating[aimed]], key=lambda i: -np.linalg.norm(levels[i])):
+        shares = levels[i] @ np.linalg.pinv(levels[holding])
+        if np.linalg.norm(levels[i] - shares @ levels[holding]) > DEPENDENT * np.linalg.norm(levels[i]):
+            holding.append(i)
+        elif (row := gain[i] - shares @ gain[holding]).any():
+            matrix[i] = row
+    return matrix
+
+
+def review_gains(gains: Gains) -> Iterator[Finding]:
+    yield from _rows(gains)
+    if gains.aimed.size:
+        yield from _interaction(gains)
+    yield from _limits(gains)
+
+
+def _rows(gains: Gains) -> Iterator[Finding]:
+    design, shown = gains.design, len(gains.matrix) <= MOST_ROWS
+    if not shown:
+        yield Finding(Severity.NOTE, "model", f"has over {MOST_ROWS} CVs, so gains and relative gains are not listed")
+    for i, row in enumerate(gains.matrix):
+        if gains.controlled[i] and not row.any():
+            severity = Severity.WARNING if np.isnan(gains.settings.setpoint[i]) else Severity.ERROR
+            remedy = "add the missing pair to the model, enable its MV, or take away the CV's setpoint and limits"
+            yield Finding(severity, gains.cv(i), "cannot be held, as no MV has a lasting effect on it", remedy)
+        elif shown and row.any():
+            units, what = design.cv_scale[i] / design.mv_scale, "gains"
+            if design.rest_slope[i, : len(row)].any():
+                units = units / (design.grid.samples * gains.config.sample_time)
+                what = f"slopes per {gains.config.time_unit}"
+            yield Finding(Severity.NOTE, gains.cv(i), f"has the {what}: {gains.by_mv(row, units)}")
+
+
+def _interaction(gains: Gains) -> Iterator[Finding]:
+    rows, names = gains.steering[gains.aimed], [gains.cv(i) for i in gains.aimed]
+    directions = rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(min=1e-300)
+    parallel = list(_parallel(gains, directions))
+    yield from parallel
+    freedom = np.linalg.matrix_rank(directions, DEPENDENT)
+    if freedom < len(rows):
+        text = f"lets the MVs hold only {freedom} of the {len(rows)} setpoints of {listed(names)}"
+        remedy = "give some of them a range instead, add an MV, or let setpoint_rank say which gives way"
+        yield Finding(Severity.WARNING, "model", text, remedy)
+    elif len(rows) > 1:
+        text = f"has a scaled condition number of {np.linalg.cond(rows):.3g} over the CVs with setpoints"
+        relative = _relative_gains(directions)
+        if (largest := np.abs(relative).max()) > LARGE_RELATIVE_GAIN and not parallel:
+            text += f", and an error of {100 / largest:.2g} % in one gain can turn the control round"
+            yield Finding(Severity.WARNING, "model", text, "give one of them a range instead, or add an MV")
+        else:
+            yield Finding(Severity.NOTE, "model", text)
+        for name, row in zip(names, relative, strict=True) if len(gains.matrix) <= MOST_ROWS else ():
+            yield Finding(Severity.NOTE, name, f"has the relative gains (RGA): {gains.by_mv(row.round(3))}")
+
+
+def _relative_gains(rows: Array) -> Array:
+    return rows * np.linalg.pinv(rows).T
+
+
+def _parallel(gains: Gains, directions: Array) -> Iterator[Finding]:
+    sines = np.sqrt(np.maximum(1 - (directions @ directions.T) ** 2, 0.0))
+    pairs = sorted(np.argwhere(np.triu(sines < PARALLEL, 1)).tolist(), key=lambda pair: sines[pair[0], pair[1]])
+    pairs = [pair for pair in pairs if np.linalg.matrix_rank(directions[pair], DEPENDENT) == 2]
+    for pair in pairs[:MOST_LISTED]:
+        first, second = gains.aimed[pair]
+        rows = gains.steering[[first, second]]
+        moves = np.linalg.pinv(rows)[:, 0] * rows.any(axis=0)
+        if np.abs(moves).max() > LARGE_MOVE or np.abs(_relative_gains(rows)).max() > LARGE_RELATIVE_GAIN:
+            text = (
+                f"and {gains.cv(second)} are nearly parallel: to raise the first by {gains.design.cv_scale[first]:g} "
+                f"and hold the second takes moves of {gains.by_mv(moves, gains.design.mv_scale)}"
+            )
+            remedy = "give one of them a range instead of a setpoint, or add an MV that tells them apart"
+            yield Finding(Severity.WARNING, gains.cv(first), text, remedy)
+    if len(pairs) > MOST_LISTED:
+        text = f"has {len(pairs) - MOST_LISTED} more nearly parallel pairs, which were left out"
+        yield Finding(Severity.NOTE, "model", text)
+
+
+def _limits(gains: Gains) -> Iterator[Finding]:
+    """What the real target gives up at the nominal point, with every reserve MV called."""
+    design, settings, config = gains.design, gains.settings, gains.config
+    free = np.array([mv.enabled for mv in config.mv.values()])
+    request = Request(
+        settings,
+        state=np.zeros(design.dynamics.size),
+        offset=settings.cv.nominal,
+        estimate=settings.cv.nominal,
+        mv=settings.mv.nominal,
+        anchor=np.zeros(len(free)),
+        free=free,
+        blocked=np.zeros((2, len(free)), dtype=bool),
+        fineness=np.zeros(len(free)),
+        used=gains.controlled & gains.matrix.any(axis=1),
+        optimise=False,
+        reserves=free & (settings.reserve > 0),
+    )
+    try:
+        target = Targeter(design).solve(request, request.reserves, backends.active_set)
+    except SolverError as error:
+        yield Finding(Severity.WARNING, "model", f"gives no target at the nominal point: {error}", "check each `scale`")
+        return
+    bound = [f"mv.{name}" for name, binds in zip(config.mv, target.mv_binds.T, strict=True) if binds.any()]
+    remedy = f"change it, widen the limits {f'of {listed(bound)}' if bound else 'in its way'}, or correct `nominal`"
+    for side, i in np.argwhere(target.missed):
+        severity = Severity.ERROR if side < 2 and settings.hard[i] else Severity.WARNING
+        text = f"cannot be met from the nominal point: the CV would rest at {target.cv[i] * design.cv_scale[i]:.6g}"
+        yield Finding(severity, f"{gains.cv(i)}.{('low', 'high', 'setpoint')[side]}", text, remedy)
+    for i in np.flatnonzero(target.ramps):
+        yield Finding(Severity.WARNING, gains.cv(int(i)), "ramps, as the MVs cannot balance it within limits", remedy)
