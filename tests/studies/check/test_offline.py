@@ -8,7 +8,7 @@ import pytest
 
 from steadyhand import Controller, load_config
 from steadyhand.config.changes import apply_changes
-from steadyhand.studies.check import feedback, horizons
+from steadyhand.studies.check import feedback, horizons, robustness
 from steadyhand.studies.check.offline import review
 from tests.support.loops import WOOD_BERRY, Plant, StatePlant, config_of, lag, run, trend, written
 
@@ -250,5 +250,8 @@ def test_judges_the_step_time_by_the_upset(monkeypatch, seconds, severity):
     sorted(path for path in EXAMPLES.glob("*/*.toml") if path.stem not in ("plant", "demo")),
     ids=lambda path: f"{path.parent.name}/{path.stem}",
 )
-def test_no_example_raises_an_error(path):
+def test_no_example_raises_an_error(monkeypatch, path):
+    # The search for the margins takes most of the time, and can only warn.
+    monkeypatch.setattr(robustness, "LARGEST_FACTOR", 1.0)
+    monkeypatch.setattr(robustness, "LONGEST_DELAY", 1)
     assert [f for f in review(load_config(path)) if f.severity == "error" and f.name != STEP_TIME] == []
