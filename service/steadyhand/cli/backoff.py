@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from steadyhand.cli.failure import Failure
+from steadyhand.cli.outputs import format_problem
 from steadyhand.config.errors import ConfigError, Problem
-from steadyhand.studies.plots import SUFFIXES
 
 if TYPE_CHECKING:
     from steadyhand.config.schema import Config
@@ -39,8 +39,8 @@ def backoff(
     from steadyhand.studies.backoff.figures import figures
     from steadyhand.studies.backoff.picture import draw
 
-    if plot and plot.suffix.lower() not in SUFFIXES:
-        raise ConfigError(Problem(f"--plot {plot}", "has no known format", f"end it in one of {', '.join(SUFFIXES)}"))
+    if plot and (problem := format_problem(plot)):
+        raise ConfigError(problem)
     if plot and not plot.parent.is_dir():
         raise ConfigError(Problem(f"--plot {plot}", "is in a folder that does not exist", "name another"))
     loaded = load_config(config)

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from steadyhand.cli.outputs import unwritable
+from steadyhand.cli.outputs import write_problem
 from steadyhand.config.errors import ConfigError, Problem, shown
 
 Journal = Annotated[Path, typer.Argument(metavar="JOURNAL", help="The file that journal.path names.")]
@@ -80,9 +80,8 @@ def check_output(option: str, path: Path, journal: Path) -> None:
     if taken or _is_database(real):
         cause = "could overwrite a journal or a controller file"
         raise ConfigError(Problem(f"{option} {path}", cause, "name a file that ends in .csv"))
-    if why := unwritable(path):
-        remedy = "name a file in a folder that exists, and close any program that has it open"
-        raise ConfigError(Problem(f"{option} {path}", f"cannot be written ({why})", remedy))
+    if problem := write_problem(option, path):
+        raise ConfigError(problem)
 
 
 def _is_database(path: Path) -> bool:

@@ -10,7 +10,7 @@ def run(
     config: Annotated[Path, typer.Argument(help="The controller file.")],
     cycles: Annotated[int | None, typer.Option(min=1, help="Stop after this many cycles.")] = None,
 ) -> None:
-    """Run a controller against its plant, until Ctrl-C or SIGTERM. SIGHUP reloads its file."""
+    """Run a controller against its plant, until Ctrl+C or SIGTERM. SIGHUP reloads its file."""
     import signal
 
     from steadyhand.daemon.signals import hangup_noted

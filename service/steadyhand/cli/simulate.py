@@ -9,9 +9,8 @@ from typing import Annotated
 import typer
 
 from steadyhand.cli.failure import Failure
-from steadyhand.cli.outputs import unwritable
+from steadyhand.cli.outputs import format_problem, write_problem
 from steadyhand.config.errors import ConfigError, Problem
-from steadyhand.studies.plots import SUFFIXES
 
 
 def simulate(
@@ -57,17 +56,16 @@ def simulate(
 def _check_outputs(csv: Path | None, plot: Path | None, inputs: list[Path]) -> None:
     """Find out now, not after a long run."""
     problems = []
-    if plot and plot.suffix.lower() not in SUFFIXES:
-        problems.append(Problem(f"--plot {plot}", "has no known format", f"end it in one of {', '.join(SUFFIXES)}"))
+    if plot and (problem := format_problem(plot)):
+        problems.append(problem)
     taken = {os.path.realpath(path) for path in inputs}
     for option, path in (("--csv", csv), ("--plot", plot)):
         if path is None:
             continue
         if os.path.realpath(path) in taken or path.suffix.lower() == ".toml":
             problems.append(Problem(f"{option} {path}", "could overwrite another file of this run", "rename it"))
-        elif cause := unwritable(path):
-            remedy = "name a file in a folder that exists, and close any program that has it open"
-            problems.append(Problem(f"{option} {path}", f"cannot be written ({cause})", remedy))
+        elif problem := write_problem(option, path):
+            problems.append(problem)
         taken.add(os.path.realpath(path))
     if problems:
         raise ConfigError(problems)

@@ -12,7 +12,7 @@ from steadyhand.config.model_forms import model_tables, within_model
 from steadyhand.config.model_rules import empty_model_problems, model_problems
 from steadyhand.config.names import WHOLE_TABLE, Name, lookup
 from steadyhand.config.rules import tuning_problems, variable_problems
-from steadyhand.config.schema import Config
+from steadyhand.config.schema import KINDS, Config
 from steadyhand.config.step_files import pairs_with_files
 from steadyhand.config.switching_rules import hand_switch_problems, multiplier_problems, switching_problems
 from steadyhand.config.validation import Findings, Keys, plain
@@ -140,7 +140,7 @@ def _changed(node: Any, branch: _Branch, at: Keys, findings: Findings) -> Any:
 
 def _cross_checks(old: Config, new: Config, tree: _Branch) -> Iterator[Problem]:
     """Only the rules that these changes can break: names, nodes and addresses cannot change."""
-    for kind in ("mv", "cv", "dv"):
+    for kind in KINDS:
         for name in tree.get(kind, ()):
             yield from variable_problems(f"{kind}.{name}", getattr(new, kind)[name])
     before = old.all_models

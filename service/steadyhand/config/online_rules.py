@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 from steadyhand.config.errors import Problem, shown
 from steadyhand.config.fields import Section
 from steadyhand.config.operator_rules import operator_problems
-from steadyhand.config.schema import Config
+from steadyhand.config.schema import KINDS, Config
 from steadyhand.config.variables import Mv, Variable
 from steadyhand.config.web_rules import web_problems
 
@@ -70,7 +70,7 @@ def address_problems(config: Config) -> Iterator[Problem]:
     yield from operator_problems(config.operator, _host(config.operator.url))
     yield from web_problems(config)
     yield from _blank_nodes("plant", config.plant)
-    for kind in ("mv", "cv", "dv"):
+    for kind in KINDS:
         for name, variable in getattr(config, kind).items():
             yield from _blank_nodes(f"{kind}.{name}", variable)
             yield from _mapping_problems(f"{kind}.{name}", variable)

@@ -9,6 +9,7 @@ from steadyhand.config.online import Journal, Operator, Plant, Web
 from steadyhand.config.variables import Cv, Dv, Mv
 
 FILE = Access.FILE
+KINDS = ("mv", "cv", "dv")
 SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0}
 
 

@@ -8,18 +8,14 @@ from typing import Any
 from steadyhand.config import limits
 from steadyhand.config.errors import ConfigError, Problem, shown
 from steadyhand.config.model_forms import model_tables
-from steadyhand.config.schema import SECONDS
 from steadyhand.config.tables.numbers import read_numbers
-from steadyhand.config.tables.reading import Column, Table, read_table
+from steadyhand.config.tables.reading import Table, read_table
+from steadyhand.config.tables.spelling import UNIT_SECONDS, time_unit_in
 from steadyhand.config.text import resolve_path
 from steadyhand.config.validation import Findings
 
 _MOST_REPORTED = 10
 _TIME_TOLERANCE = 0.05  # in samples, for times that were rounded
-_SECONDS = {"ms": 0.001, **SECONDS}
-_TIME_UNIT = re.compile(
-    r"(?<![^\W_])(?:(?P<ms>ms)|(?P<s>s|secs?|seconds?)|(?P<min>mins?|minutes?)|(?P<h>h|hrs?|hours?))\W*$", re.I
-)
 _TIME_NAME = re.compile(r"(?:time|zeit)(?![^\W_])", re.I)
 _LAYOUT = "give one column of values, or two: time and value"
 
@@ -69,20 +65,15 @@ def _steps(table: Table, sample_time: float | None, time_unit: str) -> list[floa
         return values
     times = columns[0].values
     first = 0 if times[0] == 0 else 1
-    if sample_time is not None and time_unit in _SECONDS:
-        unit = _unit_of(time_first[0]) or time_unit
-        interval = sample_time * _SECONDS[time_unit] / _SECONDS[unit]
+    if sample_time is not None and time_unit in UNIT_SECONDS:
+        unit = time_unit_in(time_first[0].unit) or time_unit_in(time_first[0].name) or time_unit
+        interval = sample_time * UNIT_SECONDS[time_unit] / UNIT_SECONDS[unit]
         for sample, (line, time) in enumerate(zip(table.lines, times, strict=True), first):
             if abs(time - sample * interval) > _TIME_TOLERANCE * interval:
                 cause = f"has the time {shown(time)} {unit}, where {shown(sample * interval)} {unit} is due"
                 remedy = f"give one row every {shown(interval)} {unit} (the sample time) from the step on, oldest first"
                 raise ConfigError(Problem(f"line {line}", cause, remedy), table.source)
     return values if first else [value - values[0] for value in values[1:]]
-
-
-def _unit_of(times: Column) -> str | None:
-    found = _TIME_UNIT.search(times.unit) or _TIME_UNIT.search(times.name)
-    return found.lastgroup if found else None
 
 
 def _unread_problems(unread: list[tuple[int, str]]) -> Iterator[Problem]:

@@ -12,7 +12,7 @@ from steadyhand.config.ahead import Scheduled
 from steadyhand.config.changes import apply_changes, needs_rebuild
 from steadyhand.config.errors import ConfigError, Problem
 from steadyhand.config.names import value_of
-from steadyhand.config.schema import Config
+from steadyhand.config.schema import KINDS, Config
 from steadyhand.control import explain
 from steadyhand.control.calendar import countdown, wanted_model
 from steadyhand.control.cycle import Cycle
@@ -98,7 +98,7 @@ class Controller:
     def prepare_config(self, config: Config) -> Change:
         """As `prepare`, for a whole configuration with the same variables and sample time. Its mode is ignored."""
         base = self.config
-        same = all(list(getattr(config, kind)) == list(getattr(base, kind)) for kind in ("mv", "cv", "dv"))
+        same = all(list(getattr(config, kind)) == list(getattr(base, kind)) for kind in KINDS)
         if not same or config.sample_seconds != base.sample_seconds:
             cause = "has other variables, another order of them or another sample time"
             raise ConfigError(Problem("the new configuration", cause, "that takes a restart"))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from steadyhand.config.results import RESULTS
-from steadyhand.config.schema import Config
+from steadyhand.config.schema import KINDS, Config
 from steadyhand.control.design import Design
 from steadyhand.control.estimator import Estimator
 from steadyhand.control.exchange import Answer
@@ -50,7 +50,7 @@ class Reporter:
         self._design = design
         self._keys = {
             kind: {key: [f"{kind}.{name}.{key}" for name in getattr(config, kind)] for key in RESULTS[kind]}
-            for kind in ("mv", "cv", "dv")
+            for kind in KINDS
         }
 
     def mv_statuses(self, screen: Screen, settings: Settings, answer: Answer, called: Mask) -> dict[str, str]:

@@ -9,7 +9,7 @@ from steadyhand.config.errors import ConfigError, Problem
 from steadyhand.config.fields import Access, Section
 from steadyhand.config.loading import load_config
 from steadyhand.config.names import declared
-from steadyhand.config.schema import Config
+from steadyhand.config.schema import KINDS, Config
 from steadyhand.daemon.pending import sift
 from steadyhand.journal.records import Setting
 from steadyhand.journal.schedule import merged_schedule
@@ -49,7 +49,7 @@ def _restart_problems(old: Config, new: Config) -> Iterator[Problem]:
     yield from _fixed_keys("", old, new)
     for name in ("plant", "operator", "journal", "web"):
         yield from _fixed_keys(f"{name}.", getattr(old, name), getattr(new, name))
-    for kind in ("mv", "cv", "dv"):
+    for kind in KINDS:
         before, after = getattr(old, kind), getattr(new, kind)
         if list(before) != list(after):
             place = ", ".join(f"{kind}.{name}" for name in sorted(before.keys() ^ after.keys())) or kind

@@ -1,4 +1,4 @@
-"""A clean stop on Ctrl-C or a service manager's request, and a reload on SIGHUP."""
+"""A clean stop on Ctrl+C or a service manager's request, and a reload on SIGHUP."""
 
 import asyncio
 import contextlib

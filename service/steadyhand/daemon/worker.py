@@ -175,7 +175,7 @@ class _Child:
 
 @contextlib.contextmanager
 def _interrupts_held() -> Iterator[None]:
-    """Ctrl-C goes to the whole process group; a child that is still importing inherits this mask, and is spared."""
+    """Ctrl+C goes to the whole process group; a child that is still importing inherits this mask, and is spared."""
     if sys.platform == "win32":
         yield
         return

@@ -7,13 +7,11 @@ from steadyhand.config.errors import ConfigError, Problem
 from steadyhand.config.fields import Access
 from steadyhand.config.loading import parse_config
 from steadyhand.config.names import lookup
-from steadyhand.config.schema import Config
+from steadyhand.config.schema import KINDS, Config
 from steadyhand.control.controller import Controller
 from steadyhand.control.report import StepResult
 from steadyhand.journal.records import Record
 from steadyhand.studies.replay.follow import Replayed
-
-_KINDS = ("mv", "cv", "dv")
 
 
 class OtherTuning:
@@ -51,7 +49,7 @@ class OtherTuning:
 
     def _restored(self, checkpoint: Record) -> Controller:
         recorded, other = parse_config(checkpoint.data["config"]), self._config
-        for kind in _KINDS:
+        for kind in KINDS:
             if (names := list(getattr(recorded, kind))) != list(getattr(other, kind)):
                 remedy = f"it needs {', '.join(names[:40]) or 'none'}, in that order"
                 raise ConfigError(Problem(kind, "holds other variables than the journal", remedy))
@@ -88,7 +86,7 @@ def out_of_reach(cycle: Replayed) -> list[str]:
 def _operators_settings(config: Config) -> dict[str, Any]:
     settings = {
         f"{kind}.{name}.{key}": value
-        for kind in _KINDS
+        for kind in KINDS
         for name, variable in getattr(config, kind).items()
         for key, value in variable
     }

@@ -10,7 +10,7 @@ from plant_sim.errors import PlantFileError, Refusal, TagError
 from plant_sim.loading import load_plant, parse_plant
 from plant_sim.schema import PlantFile
 from steadyhand.config.errors import ConfigError, Problem, shown, suggestion
-from steadyhand.config.schema import Config
+from steadyhand.config.schema import KINDS, Config
 from steadyhand.config.text import resolve_path
 
 
@@ -39,7 +39,7 @@ def _own_model(config: Config) -> dict[str, Any]:
     """Ideal loops without clamps, and on each CV the noise that the estimator assumes."""
     tables: dict[str, Any] = {
         kind: {name: {"unit": each.unit, "nominal": each.nominal} for name, each in getattr(config, kind).items()}
-        for kind in ("mv", "cv", "dv")
+        for kind in KINDS
     }
     for name, cv in config.cv.items():
         tables["cv"][name]["noise"] = cv.scale / 10 if cv.noise is None else cv.noise
@@ -56,7 +56,7 @@ def _overlaid(tables: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, A
     for name, value in sorted(changes.items(), key=lambda change: change[0].count(".")):
         *above, key = name.split(".")
         # A mistyped variable would otherwise be added to the plant, and the change would do nothing.
-        known = tables.get(above[0], {}) if len(above) == 2 and above[0] in ("mv", "cv", "dv") else None
+        known = tables.get(above[0], {}) if len(above) == 2 and above[0] in KINDS else None
         if isinstance(known, dict) and above[1] not in known:
             remedy = suggestion(above[1], known)
             problems.append(Problem(f"plant_changes: {name}", f"names no {above[0].upper()} of the plant", remedy))
