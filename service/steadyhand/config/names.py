@@ -11,9 +11,8 @@ from steadyhand.config.errors import ConfigError, Problem, nearest, shown, sugge
 from steadyhand.config.fields import Access, Section
 from steadyhand.config.model_forms import within_model
 from steadyhand.config.results import RESULTS, Result
-from steadyhand.config.schema import Config
+from steadyhand.config.schema import KINDS, Config
 
-_KINDS = ("mv", "cv", "dv")
 WHOLE_TABLE = "A whole table."
 
 
@@ -55,13 +54,18 @@ MULTIPLIER = Name(
 def table(config: Config) -> dict[str, Name]:
     """Every setting and result of this controller."""
     rows = list(_settings(config, config, ""))
-    for cv in config.cv:
-        rows += [replace(MULTIPLIER, name=f"gain_multiplier.{cv}.{name}") for name in config.paired_with(cv)]
+    rows += multipliers(config)
     rows += [_result(f"status.{key}", result, "") for key, result in RESULTS["status"].items()]
-    for kind in _KINDS:
+    for kind in KINDS:
         for name, variable in getattr(config, kind).items():
             rows += [_result(f"{kind}.{name}.{key}", result, variable.unit) for key, result in RESULTS[kind].items()]
     return {row.name: row for row in rows}
+
+
+def multipliers(config: Config) -> Iterator[Name]:
+    """A row for each pair that any of the models has."""
+    for cv in config.cv:
+        yield from (replace(MULTIPLIER, name=f"gain_multiplier.{cv}.{name}") for name in config.paired_with(cv))
 
 
 def lookup(config: Config, name: str) -> Name:
@@ -82,7 +86,7 @@ def lookup(config: Config, name: str) -> Name:
             annotation = None
         elif (entry := shapes.entry_of(annotation)) and key in _entries(config, above):
             row, annotation = None, entry
-            if depth == 1 and keys[0] in _KINDS:
+            if depth == 1 and keys[0] in KINDS:
                 unit = getattr(config, keys[0])[key].unit
         else:
             known = [*(section.model_fields if section else ()), *results, *(["status"] if depth == 0 else [])]
@@ -171,7 +175,7 @@ def _result(name: str, result: Result, unit: str) -> Name:
 
 
 def _results_under(keys: list[str]) -> dict[str, Result]:
-    return RESULTS[keys[0]] if keys == ["status"] or (len(keys) == 2 and keys[0] in _KINDS) else {}
+    return RESULTS[keys[0]] if keys == ["status"] or (len(keys) == 2 and keys[0] in KINDS) else {}
 
 
 def _entries(config: Config, keys: list[str]) -> dict[str, Any]:
@@ -189,8 +193,8 @@ def _remedy(config: Config, keys: list[str], depth: int, known: list[str]) -> st
     key, above, rest = keys[depth], keys[:depth], keys[depth + 1 :]
     if depth < 2:
         # The variable's kind is left out or wrong.
-        for kind in _KINDS:
-            if key in getattr(config, kind) and (depth == 0 or keys[0] in _KINDS):
+        for kind in KINDS:
+            if key in getattr(config, kind) and (depth == 0 or keys[0] in KINDS):
                 return f"did you mean {'.'.join([kind, key, *rest])[:300]}?"
     if key == "status" and depth == 0:
         return "name one result, such as status.state"

@@ -10,14 +10,17 @@ from asyncua.server.address_space import AddressSpace
 
 from steadyhand.config import names
 from steadyhand.config.fields import Access
+from steadyhand.config.model_forms import Model
 from steadyhand.config.names import Name
-from steadyhand.config.schema import Config
+from steadyhand.config.schema import KINDS, Config
 from steadyhand.panel.addresses import LAST_REFUSAL, ROOT
 from steadyhand.panel.nodes import Ids, NodeFactory, standard
 from steadyhand.panel.values import SCALARS, Codes, declared_type, encode, stamped
 
 MAX_MODEL_PAIRS = 500
 """The settings of a transfer model with more pairs than this are left out: each pair takes a dozen nodes."""
+MAX_MULTIPLIERS = 3_000
+"""With more pairs than this, the gain multipliers are left out too."""
 
 _SLICE_SECONDS = 0.002
 _IN_ENTRY_RANGE = ("value", "estimate", "target", "prediction", "plan", "setpoint", "ideal", "low", "high")
@@ -146,9 +149,18 @@ def has_history(name: Name) -> bool:
 
 
 def _exposed(config: Config) -> dict[str, Name]:
-    if sum(map(len, config.model.transfer.values())) > MAX_MODEL_PAIRS:
-        config = config.model_copy(update={"model": config.model.model_copy(update={"transfer": {}})})
-    return {key: row for key, row in names.table(config).items() if "password" not in key.rpartition(".")[2]}
+    models = {name: _capped(model) for name, model in config.models.items()}
+    rows = names.table(config.model_copy(update={"model": _capped(config.model), "models": models}))
+    if sum(len(config.paired_with(cv)) for cv in config.cv) <= MAX_MULTIPLIERS:
+        rows |= {row.name: row for row in names.multipliers(config)}
+    else:
+        rows = {key: row for key, row in rows.items() if not key.startswith("gain_multiplier.")}
+    return {key: row for key, row in rows.items() if "password" not in key.rpartition(".")[2]}
+
+
+def _capped(model: Model) -> Model:
+    pairs = sum(map(len, model.transfer.values()))
+    return model.model_copy(update={"transfer": {}}) if pairs > MAX_MODEL_PAIRS else model
 
 
 def _table_at(config: Config, path: str) -> object:
@@ -162,7 +174,7 @@ def _range(name: Name, config: Config) -> tuple[float, float] | None:
     """A variable's values lie in its entry range; any other number has the bounds of its row in the table."""
     kind, *rest = name.name.split(".")
     low, high = name.low, name.high
-    if kind in ("mv", "cv", "dv") and rest[-1] in _IN_ENTRY_RANGE:
+    if kind in KINDS and rest[-1] in _IN_ENTRY_RANGE:
         variable = getattr(config, kind)[rest[0]]
         low, high = variable.entry_low, variable.entry_high
     if low is None or high is None or not math.isfinite(high - low):
