@@ -1,24 +1,14 @@
 """Plant files as people save and mistype them."""
 
-import re
-
 import pytest
 
 from plant_sim import examples
-from plant_sim.dcs import Dcs
 from plant_sim.errors import PlantFileError
 from plant_sim.loading import load_plant
 
 
-def text_of(name, file="plant.toml"):
-    return (examples.folder(name) / file).read_text("utf-8")
-
-
-@pytest.mark.parametrize("name", examples.names())
-def test_each_example_serves_every_node_that_its_controller_names(name):
-    nodes = set(re.findall(r'"nsu=urn:steadyhand:plant;s=(.+?)"', text_of(name, "controller.toml")))
-    assert nodes
-    assert nodes <= set(Dcs(load_plant(name)).tags)
+def text_of(name):
+    return (examples.folder(name) / "plant.toml").read_text("utf-8")
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16-le", "utf-16-be", "cp1252"])

@@ -1,25 +1,15 @@
-"""Recomputes the cycles of a journal."""
+"""Holds a journal to a closer match than `steadyhand replay` asks for."""
 
 import pytest
 
-from steadyhand.config.loading import parse_config
-from steadyhand.control.controller import Controller
 from steadyhand.journal.records import Kind
+from steadyhand.studies.replay.follow import Replayed, follow
 
 
 def replayed_moves(records):
     """The number of moves, each of which must come out as it was recorded."""
-    moves = 0
-    for record in records:
-        data = record.data
-        if record.kind == Kind.CHECKPOINT:
-            controller = Controller(parse_config(data["config"]))
-            controller.restore(data["snapshot"])
-        elif record.kind == Kind.CHANGE:
-            controller.commit(controller.prepare(data["changes"]))
-        elif record.kind == Kind.CYCLE:
-            readings = data["readings"] | {"setup.background": data["postponed"]}
-            result = controller.step(readings, elapsed=data["elapsed"], time=record.time)
-            assert result.writes == pytest.approx(data["writes"], abs=1e-9)
-            moves += len(result.writes)
-    return moves
+    cycles = [found for found in follow(records) if isinstance(found, Replayed)]
+    assert len(cycles) == sum(record.kind == Kind.CYCLE for record in records)
+    for cycle in cycles:
+        assert cycle.result.writes == pytest.approx(cycle.record.data["writes"], abs=1e-9)
+    return sum(len(cycle.result.writes) for cycle in cycles)
