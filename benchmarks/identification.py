@@ -1,4 +1,4 @@
-"""Accuracy, honesty and speed of `steadyhand identify`: python -m benchmarks.identification [coverage | size ROWS]"""
+"""Accuracy and speed of `steadyhand identify`: python -m benchmarks.identification [NOISE.. | size ROWS CVS]"""
 
 import sys
 import tempfile
@@ -66,9 +66,9 @@ def step_test(plant: Plant, steps: dict[str, float], rows: int, seed: int, noise
     return data
 
 
-def coverage() -> None:
+def coverage(noises: list[str]) -> None:
     config = parse_config(TABLES, need_model=False)
-    for noise in ("white", "coloured", "drifting"):
+    for noise in noises:
         results = []
         for seed in range(50):
             models = identify(config, [step_test(WOOD_BERRY, STEPS, 600, seed, noise)], {})
@@ -81,14 +81,14 @@ def coverage() -> None:
         table = np.array(results).reshape(50, 6, 4)
         within = (table[:, :, 1:] <= [0.05, 0.15, 1]).all(axis=(1, 2)).sum()
         print(
-            f"{noise}: covered {table[:, :, 0].mean():.1%}, least for one gain {table[:, :, 0].mean(axis=0).min():.0%}; "
+            f"{noise}: covered {table[:, :, 0].mean():.1%}, least for one {table[:, :, 0].mean(axis=0).min():.0%}; "
             f"{within} of 50 within tolerance; worst gain, lag, delay {table.max(axis=(0, 1))[1:].round(3)}",
             flush=True,
         )
 
 
-def size(rows: int) -> None:
-    """The whole command on 10 inputs and 20 outputs, with 7 pairs in 10 present and a third of those of second order."""
+def size(rows: int, outputs: int) -> None:
+    """The whole command on 10 inputs, with 7 pairs in 10 present, a third of second order."""
     random = np.random.default_rng(0)
     steps = {f"u{j}": 1.0 for j in range(10)}
 
@@ -96,7 +96,7 @@ def size(rows: int) -> None:
         lags = [random.uniform(8, 40), random.uniform(2, 7)][: 1 + (random.random() < 1 / 3)]
         return {"gain": random.choice([-1, 1]) * random.uniform(0.5, 2), "lags": lags, "delay": random.uniform(0, 15)}
 
-    plant = {f"y{i}": {name: pair() for name in steps if random.random() < 0.7} for i in range(20)}
+    plant = {f"y{i}": {name: pair() for name in steps if random.random() < 0.7} for i in range(outputs)}
     data = step_test(plant, steps, rows, 0)
     with tempfile.TemporaryDirectory() as name:
         config, csv, out = (Path(name) / file for file in ("controller.toml", "data.csv", "model.toml"))
@@ -110,11 +110,11 @@ def size(rows: int) -> None:
         fitted = parse_config({**read_toml(config), **read_toml(out)}).model.transfer
     right = sum((name in fitted[cv]) == (name in plant[cv]) for cv in plant for name in steps)
     errors = [abs((fitted[cv][name].gain or 0) / p["gain"] - 1) for cv in plant for name, p in plant[cv].items()]
-    print(f"{right} of 200 pairs rightly kept or left out; worst gain error {max(errors):.1%}")
+    print(f"{right} of {10 * outputs} pairs rightly kept or left out; worst gain error {max(errors):.1%}")
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["size"]:
-        size(int(sys.argv[2]))
+        size(int(sys.argv[2]), int(sys.argv[3]))
     else:
-        coverage()
+        coverage(sys.argv[1:] or ["white", "coloured", "drifting"])

@@ -24,7 +24,7 @@ def load_unfitted(path: Path, out: Path) -> Config:
     for at, model in model_tables(data).items():
         if isinstance(model.get("file"), str):
             named = resolve_path(f"{at}.file", model["file"], folder)
-            if not os.path.exists(named) or os.path.realpath(named) == os.path.realpath(out):
+            if not named.exists() or os.path.realpath(named) == os.path.realpath(out):
                 del model["file"]
     return parse_config(data, folder, str(path), need_model=False)
 
@@ -40,7 +40,7 @@ def check_output(out: Path, inputs: list[Path]) -> None:
         raise ConfigError(Problem(place, "does not end in .toml", "name the model file, such as model.toml"))
     if {*map(os.path.realpath, (out, *picture_paths(out)))} & {*map(os.path.realpath, inputs)}:
         raise ConfigError(Problem(place, "would overwrite a file that this run reads", "choose another name"))
-    if not os.path.isdir(out.parent) or not os.access(out.parent, os.W_OK):
+    if not out.parent.is_dir() or not os.access(out.parent, os.W_OK):
         raise ConfigError(Problem(place, "cannot be written", "name a file in a folder that exists and is writable"))
     try:
         replaceable = not out.exists() or set(read_toml(out)) <= {"model"}

@@ -87,7 +87,7 @@ def _model(stretches: list[Stretch], signs: Mapping[str, int]) -> CvModel:
 
 
 def level(stretch: Stretch, terms: Terms) -> Array:
-    """Rows for what a prediction cannot know: the CV's level, and the slope too where an integrator may be off balance."""
+    """Rows for what a prediction cannot know: the CV's level, and with an integrator its slope."""
     return basis(stretch.background(())[: 1 + any(term.integrating for term in terms.values())])
 
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import least_squares
+from scipy.optimize import leastsq
 from scipy.signal import lfilter
 
 from steadyhand.studies.identify.terms import Array
@@ -58,10 +58,12 @@ def fit_noise(pieces: list[Array]) -> Noise:
 
     def fitted(*start: float) -> Array:
         top = np.array([0.9995, 0.99, 0.98, 0.9])[: len(start)]
-        found: Array = least_squares(errors, start, bounds=(-top, top), ftol=1e-5, max_nfev=15).x
-        return found
+        free = leastsq(
+            lambda free: errors(top * np.sin(free)), np.arcsin(start / top), ftol=1e-4, maxfev=50, full_output=True
+        )[0]
+        return np.array(top * np.sin(free))
 
-    first_order = min(fitted(0.5, 0.0), fitted(0.99, 0.9), key=score)
+    first_order = min(fitted(0.5, 0.1), fitted(0.99, 0.9), key=score)
     candidates = np.empty(0), fitted(0.5), first_order, fitted(*first_order, -0.3, -0.1)
     return _from_reflections(min(candidates, key=score))
 

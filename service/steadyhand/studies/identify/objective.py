@@ -93,10 +93,11 @@ class Objective:
     def score(self, terms: Terms, error: Array) -> float:
         """The Bayesian information criterion: lower is better."""
         numbers = sum(len(term.vector) for term in terms.values()) + len(self.transients) * len(self.stretches)
+        numbers += len(self.noise.ar) + len(self.noise.ma)
         return self._misfit(error) + numbers * math.log(self.count)
 
     def _misfit(self, error: Array) -> float:
-        return self.freedom * math.log(error @ error + self._floor)
+        return self.count * math.log(error @ error + self._floor)
 
     def refine(self, terms: Terms, target: Array | None = None, others: Array | None = None) -> Fit:
         """Levenberg-Marquardt within bounds, towards the readings or else a `target` that `others` also explain.

@@ -20,12 +20,12 @@ _MOST_SWEEPS = 5
 def search(stretches: list[Stretch], signs: Mapping[str, int], start: Terms) -> tuple[Objective, Fit]:
     """The best terms for the inputs in `signs`, whose gains are positive (1), negative (-1) or either (0)."""
     moved = [name for name in signs if any(s.moves[name][: s.known[-1]].any() for s in stretches)]
-    objective, fit = _reweigh(stretches, signs, start, ())
+    objective, fit = _reweigh(stretches, signs, start)
     for _ in range(_MOST_SWEEPS):
         before = objective.transients, _forms(fit)
         for name in moved:
             fit = _reconsider(objective, fit, name)
-        objective, fit = _reweigh(stretches, signs, fit.terms, objective.transients)
+        objective, fit = _reweigh(stretches, signs, fit.terms)
         if (bool(objective.transients), _forms(fit)) == (bool(before[0]), before[1]):
             break
     return objective, fit
@@ -35,17 +35,18 @@ def _forms(fit: Fit) -> dict[str, tuple[int, bool, bool]]:
     return {name: term.form for name, term in fit.terms.items()}
 
 
-def _reweigh(
-    stretches: list[Stretch], signs: Mapping[str, int], terms: Terms, transients: tuple[float, ...]
-) -> tuple[Objective, Fit]:
+def _reweigh(stretches: list[Stretch], signs: Mapping[str, int], terms: Terms) -> tuple[Objective, Fit]:
     """Estimate the noise, and decide whether the plant was at rest when the records began."""
-    noise = fit_noise([without(s.values - s.predicted(terms), basis(s.background(transients))) for s in stretches])
     choices: list[tuple[float, ...]] = [()]
     if terms:
         slowest = max(sum(term.lags) + term.delay for term in terms.values())
         choices.append(tuple(max(slowest, 1.0) / 2.5**step for step in range(4)))
-    objectives = [Objective(stretches, signs, noise, choice) for choice in choices]
-    fits = [(objective, objective.refine(terms)) for objective in objectives]
+    left, fits = [(s, s.values - s.predicted(terms)) for s in stretches], []
+    for transients in choices:
+        # Each choice gets its own noise model, as one that has absorbed a transient would hide it.
+        noise = fit_noise([without(error, basis(s.background(transients))) for s, error in left])
+        objective = Objective(stretches, signs, noise, transients)
+        fits.append((objective, objective.refine(terms)))
     objective, fit = min(fits, key=lambda pair: pair[0].score(pair[1].terms, pair[1].error))
     if all(term.gain for term in fit.terms.values()):
         return objective, fit

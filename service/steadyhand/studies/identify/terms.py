@@ -67,7 +67,7 @@ class Term:
 
 
 def _pole(moves: Array, lag: float | None, delay: float) -> Array:
-    """x(k) = a·x(k-1) + b0·u(k-1-d) + b1·u(k-2-d), for a lag or else an integrator, with d the whole part of the delay."""
+    """x(k) = a·x(k-1) + b0·u(k-1-d) + b1·u(k-2-d), for a lag or else an integrator; d is the whole delay."""
     whole = int(delay)
     rest = 1 - (delay - whole)
     if lag is None:
