@@ -78,7 +78,7 @@ def test_texts_in_the_audit_trail_stay_text_and_negative_numbers_stay_numbers(li
 
 def test_a_file_holds_the_same_rows_after_a_byte_order_mark(tmp_path, capsys):
     journal, out = kept_journal(tmp_path), tmp_path / "cycles.csv"
-    assert command(capsys, "export", journal, "--out", out).err == f"Wrote 57 rows to {out}\n"
+    assert command(capsys, "export", journal, "--out", out).err == f"Wrote 53 rows to {out}\n"
     assert out.read_bytes().startswith(codecs.BOM_UTF8)
     assert out.read_text(encoding="utf-8-sig") == command(capsys, "export", journal).out
 

@@ -8,6 +8,7 @@ import sys
 import pytest
 
 from steadyhand.journal.database import open_to_read
+from tests.support.journals import command
 
 SITE = """
 name = "../<b>site"
@@ -81,8 +82,8 @@ SEED, CYCLES = "42", 300
 
 
 def soak(folder, *arguments):
-    command = [sys.executable, "-m", "steadyhand", "soak", "site.toml", *arguments]
-    return subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
+    line = [sys.executable, "-m", "steadyhand", "soak", "site.toml", *arguments]
+    return subprocess.run(line, cwd=folder, capture_output=True, text=True, check=False)
 
 
 @pytest.fixture(scope="module")
@@ -122,6 +123,11 @@ def test_the_journal_is_kept_on_request(site):
     db = open_to_read(site[0] / "kept.db")
     assert db.execute("SELECT count(*) FROM records").fetchone()[0] > 0.8 * CYCLES
     db.close()
+
+
+def test_its_journal_replays_through_the_faults_and_the_kill(site, capsys):
+    done = command(capsys, "replay", site[0] / "kept.db")
+    assert (done.status, "Confirmed all" in done.out, "a restart" in done.out) == (0, True, True)
 
 
 def test_the_report_is_one_file_in_which_text_stays_text(site):
