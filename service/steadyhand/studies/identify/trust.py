@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from steadyhand.config.schema import Config
 from steadyhand.studies.identify import fitting
@@ -14,7 +15,8 @@ from steadyhand.studies.identify.terms import Array
 _POOR_FIT = 50.0
 _WIDE = 0.25
 _INFLATION = 10.0  # the other inputs explain 90 % of this one's variance
-_CHANCE = 4.5  # standard deviations
+_FALSE_ALARM = 1e-4  # of feedback, in one run however many pairs it has
+_WAITS = 4
 
 
 def review(
@@ -27,7 +29,8 @@ def review(
     warnings = list(_input_warnings(config, segments, moved))
     for group in dict.fromkeys(tuple(n for n in moved if n == name or n in partners[name]) for name in partners):
         warnings.append(f"{', '.join(group)} moved together, so their effects may be confused; step them separately")
-    reacting = [mv for mv in config.mv if mv in moved and any(_reacts(mv, model) for model in models.values())]
+    chance = -float(ndtri(_FALSE_ALARM / (2 * _WAITS * len(config.mv) * len(config.cv))))
+    reacting = [mv for mv in config.mv if mv in moved and any(_reacts(mv, model, chance) for model in models.values())]
     if in_control or reacting:
         cause = "the controller was on" if in_control else f"{', '.join(reacting)} seemed to react to the CVs"
         warnings.append(
@@ -76,13 +79,13 @@ def _partners(moved: list[str], segments: Sequence[Segment]) -> dict[str, set[st
     }
 
 
-def _reacts(mv: str, model: CvModel) -> bool:
-    """Whether the MV's moves follow the CV's noise, which in open loop they cannot know."""
-    moves: list[Array] = [np.pad(np.diff(s.moves[mv]), (1, 3)) for s in model.stretches]
-    for wait in range(4):
+def _reacts(mv: str, model: CvModel, chance: float) -> bool:
+    """Whether the MV's moves follow the CV's noise, which open loop rules out, by over `chance` standard deviations."""
+    moves: list[Array] = [np.pad(np.diff(s.moves[mv]), (1, _WAITS)) for s in model.stretches]
+    for wait in range(_WAITS):
         later = np.concatenate([move[s.known + wait] for move, s in zip(moves, model.stretches, strict=True)])
         products = later * model.surprises
-        if abs(products.sum()) > _CHANCE * np.linalg.norm(products):
+        if abs(products.sum()) > chance * np.linalg.norm(products):
             return True
     return False
 
@@ -97,7 +100,7 @@ def _model_warnings(cv: str, model: CvModel) -> Iterator[str]:
         yield f"{cv} did not change in the data held out, so its model is untested; --exclude the quiet end"
     elif model.fit < _POOR_FIT:
         late = [name for name in model.terms if name not in model.trained]
-        cause = f"the effect of {', '.join(late)} shows only with them" if late else "noise, drift or a wrong model"
+        cause = f"the effect of {', '.join(late)} shows only with them" if late else "few steps, noise or a wrong model"
         yield f"{cv} fits the data held out poorly ({model.fit:.0f} %): {cause}; see the picture, and test for longer"
     span = max(int(s.known[-1]) for s in model.stretches)
     for name, term in model.terms.items():
