@@ -53,7 +53,7 @@ def step_test(plant: Plant, steps: dict[str, float], rows: int, seed: int, noise
     for name, size in steps.items():
         holds = random.integers(10, 51, rows // 10)
         levels = random.choice([-size, size]) * (-1.0) ** np.arange(len(holds))
-        data[name] = np.pad(np.repeat(levels, holds), (random.integers(3, 15), 0))[:rows]
+        data[name] = np.pad(np.repeat(levels, holds), (int(random.integers(3, 15)), 0))[:rows]
     for cv, pairs in plant.items():
         clean = np.sum([respond(pair, data[name]) for name, pair in pairs.items()], axis=0)
         error = random.normal(size=rows)

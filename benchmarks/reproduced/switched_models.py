@@ -37,7 +37,7 @@ def run(model: str) -> Run:
 def error_integrals(model: str) -> np.ndarray:
     """Of |error| of h1 plus that of h2, in cm·s, for each of the six setpoint changes."""
     found = run(model)
-    errors = sum(np.abs(found.true(level) - found[f"cv.{level}.setpoint"]) for level in ("h1", "h2"))
+    errors = np.abs([found.true(level) - found[f"cv.{level}.setpoint"] for level in ("h1", "h2")]).sum(axis=0)
     return errors[:-1].reshape(6, -1).sum(axis=1) * found.config.sample_time
 
 

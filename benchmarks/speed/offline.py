@@ -48,7 +48,8 @@ def against_do_mpc() -> list[Row]:
         limited = ours.seconds[np.array(stages) == "constrained"]
         text = (
             f"median {ms(np.median(ours.seconds))} against do-mpc's {ms(np.median(theirs.seconds))}: "
-            f"**{median:.0f}×**. The {len(limited)} constrained cycles: {ms(np.median(limited))}. Flows agree to {apart:.0e} cm³/s"
+            f"**{median:.0f}×**. The {len(limited)} constrained cycles: {ms(np.median(limited))}. "
+            f"Flows agree to {apart:.0e} cm³/s"
         )
         rows.append(Row(name, text, "50×" if judged else "", median >= 50 or not judged))
         text = f"worst {ms(ours.seconds.max())} against {ms(theirs.seconds.max())}: **{worst:.1f}×**"

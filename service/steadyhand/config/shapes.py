@@ -25,9 +25,13 @@ def members(annotation: Any) -> tuple[Any, ...]:
     return (annotation,)
 
 
-@cache
 def section_of(annotation: Any) -> type[Section] | None:
     """The table with fixed keys that an annotation allows, if any."""
+    return _section_of(annotation)
+
+
+@cache
+def _section_of(annotation: Any) -> type[Section] | None:
     classes = (member for member in members(annotation) if get_origin(member) is None and isinstance(member, type))
     return next((member for member in classes if issubclass(member, Section)), None)
 
