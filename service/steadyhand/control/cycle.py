@@ -8,18 +8,20 @@ from typing import Any
 import numpy as np
 
 from steadyhand.config.schema import Config
-from steadyhand.control import explain, preview
+from steadyhand.control import explain, preview, verdict
+from steadyhand.control.bearings import Bearings
 from steadyhand.control.calendar import countdown
 from steadyhand.control.estimator import Estimator
-from steadyhand.control.exchange import Answer, Goal, Preview, Request, Stage
+from steadyhand.control.exchange import Answer, Preview, Request, Stage
 from steadyhand.control.executor import NoAnswerError
 from steadyhand.control.fallback import LastResort
 from steadyhand.control.memory import Memory
 from steadyhand.control.modes import ASKING, Event, State
-from steadyhand.control.readings import Moment
+from steadyhand.control.readings import Moment, Vocabulary
 from steadyhand.control.report import Reporter, StepResult, margins_in_force
-from steadyhand.control.screening import Screen, Usable
+from steadyhand.control.screening import Screen
 from steadyhand.control.settings import SIDES, Settings
+from steadyhand.control.settling import Settling, block_length
 from steadyhand.control.setups import Setup, margins_for
 from steadyhand.control.supervisor import Supervisor
 
@@ -29,6 +31,7 @@ class Cycle:
         self.config, self.setup = config, setup
         self._take_settings(config)
         self._reporter = Reporter(config, setup.design)
+        self._vocabulary = Vocabulary(config)
         self.memory = self.fresh_memory()
 
     def run(self, readings: Mapping[str, Any], elapsed: int, time: Moment | None) -> StepResult:
@@ -38,23 +41,31 @@ class Cycle:
         usable = memory.screen.check(
             config, readings, elapsed, memory.samples * config.sample_time if time is None else time
         )
-        memory.estimator.update(usable, elapsed)
+        memory.estimator.update(usable, elapsed, self._ranging)
+        memory.screen.note_returns(memory.estimator.estimate, memory.estimator.correction)
         preview.read_forecasts(memory.forecasts, config, readings, elapsed)
         supervisor.judge(memory.screen.lost(config), config.plant.link_loss_cycles)
         memory.reserve_left = np.maximum(memory.reserve_left - 1, 0)
         acting = supervisor.state in (State.ON, State.ADVISE)
-        request = self._request(usable, self._preview(time)) if acting else None
-        if request and self._margins:
-            request = self._margins.imposed(request)
+        request = self._request(self._preview(time)) if acting else None
         answer = self._decide(request, elapsed)
+        self._take_note(request, answer)
         self.note_shed()
         return self._report(readings, answer, self._writes(answer), bool(request and request.preview))
 
     def fresh_memory(self) -> Memory:
         config, supervisor = self.config, Supervisor()
         supervisor.handle(ASKING[config.mode])
-        reserves = np.zeros(len(config.mv), dtype=int)
-        return Memory(Screen(config), Estimator(config, self.setup.design), supervisor, LastResort(), reserves)
+        sizes = len(config.mv), len(config.cv)
+        return Memory(
+            screen=Screen(config),
+            estimator=Estimator(config, self.setup.design),
+            supervisor=supervisor,
+            last_resort=LastResort(),
+            reserve_left=np.zeros(len(config.mv), dtype=int),
+            bearings=Bearings.none(*sizes),
+            settling=Settling.none(*sizes),
+        )
 
     def ask(self, mode: str) -> None:
         """Only this changes the mode, apart from a shed."""
@@ -62,7 +73,8 @@ class Cycle:
         self.config = self.config.model_copy(update={"mode": mode})
         memory.supervisor.handle(ASKING[mode])
         if memory.supervisor.state is not before:
-            memory.last_resort = LastResort()
+            memory.last_resort, memory.breaches = LastResort(), 0
+            memory.bearings.let_go()
             for loop in memory.screen.loops.values():
                 loop.forgive()
 
@@ -76,13 +88,17 @@ class Cycle:
             old, self.memory.estimator = self.memory.estimator, Estimator(config, setup.design)
             with np.errstate(all="ignore"):
                 self.memory.estimator.take_over(old)
+        before = self._own_settings
         self._take_settings(config)
+        if not before.same_goals(self._own_settings):
+            self.memory.settling.restart()
 
     def _take_settings(self, config: Config) -> None:
         self._own_settings = Settings.of(config, self.setup.design.steady.integrating)
         self._margins = margins = margins_for(config)
         self._settings = self._own_settings.keeping(margins.kept) if margins else self._own_settings
         self._margin_tags = margins_in_force(config, self._settings)
+        self._ranging, self._block = np.isnan(self._settings.setpoint), block_length(config, self.setup.design)
 
     def note_shed(self) -> None:
         if self.memory.supervisor.state is State.SHED and self.config.mode != "off":
@@ -113,12 +129,15 @@ class Cycle:
             self.memory.last_resort.void()
             if request and not supervisor.connected:
                 return Answer(Stage.HOLD, trouble="The link to the plant gives no fresh data")
-            if request and (broken := self._settings.broken_hard_limits(request.estimate, request.used)):
-                cause = (
-                    f"no MV can be moved to keep the hard {explain.name_goals(self.config, map(Goal._make, broken))}"
+            answer = Answer(Stage.IDLE)
+            if request and request.settings.hard.any():
+                answer.lost, answer.clearly_lost = verdict.unavoidable(
+                    self.setup.design, request, request.estimate[None]
                 )
-                supervisor.handle(Event.HARD_LIMIT, cause)
-            return Answer(Stage.IDLE)
+                if self._is_lost(answer):
+                    goals = explain.name_goals(self.config, answer.lost)
+                    supervisor.handle(Event.HARD_LIMIT, f"no MV can be moved to keep the hard {goals}")
+            return answer
         try:
             answer = self.setup.solves.plan(request)
         except NoAnswerError:
@@ -127,10 +146,12 @@ class Cycle:
             answer = Answer(Stage.HOLD, trouble=f"The solver failed ({type(error).__name__})")
         if answer.needed:
             self.memory.reserve_left[list(answer.needed)] = self.config.fallback.reserve_cycles + 1
-        if answer.lost:
+        if answer.plan and self._is_lost(answer):
             cause = f"the hard {explain.name_goals(self.config, answer.lost)} cannot be kept"
             supervisor.handle(Event.HARD_LIMIT, cause)
-            return answer if state is State.ON else Answer(Stage.HOLD, trouble=f"Control would be shed: {cause}")
+            if state is State.ON:
+                return Answer(Stage.SHED, answer.target)
+            return Answer(Stage.HOLD, trouble=f"Control would be shed: {cause}")
         if state is State.ADVISE:
             return answer
         situation = self.memory.screen.situation()
@@ -143,20 +164,34 @@ class Cycle:
             supervisor.handle(Event.NO_ANSWER, explain.sentence([*explain.runaways(self.config, answer), failure]))
         return answer
 
-    def _request(self, usable: Usable, coming: Preview | None) -> Request:
+    def _is_lost(self, answer: Answer) -> bool:
+        """Whether a hard limit has been beyond saving for long enough, or by far enough, to shed."""
+        self.memory.breaches = self.memory.breaches + 1 if answer.lost else 0
+        return answer.clearly_lost or self.memory.breaches >= verdict.PATIENCE
+
+    def _take_note(self, request: Request | None, answer: Answer) -> None:
+        memory, design = self.memory, self.setup.design
+        memory.bearings.learn(answer.aim, design, memory.estimator)
+        if memory.supervisor.state is not State.ON:
+            memory.bearings.fences.fill(np.nan)
+        if request and answer.aim and memory.supervisor.state is State.ON:
+            memory.settling.watch(request, answer.aim, design, self._block)
+        elif memory.supervisor.state is not State.ON or answer.stage is Stage.IDLE:
+            memory.settling = Settling.none(len(self.config.mv), len(self.config.cv))
+
+    def _request(self, coming: Preview | None) -> Request:
         estimator, settings, scale = self.memory.estimator, self._settings, self.setup.design.mv_scale
         loops, watches = self.memory.screen.loops.values(), self.memory.screen.cvs.values()
         free = np.array([loop.status == "ok" for loop in loops])
         # Advice is for operators who run the loops themselves.
         if self.memory.supervisor.state is State.ADVISE and not free.any():
             free = np.array([loop.status == "local" and not math.isnan(loop.value) for loop in loops])
-        for i, watch in usable.returning.items():
-            if watch.absent:
-                if watch.returning == watch.return_length:
-                    watch.entry = float(estimator.estimate[i])
-                settings = settings.eased(i, watch.entry, watch.left)
+        for i, watch in enumerate(watches):
+            if watch.returning and watch.status == "ok":
+                settings = settings.eased(i, watch.entry, math.nan if watch.absent else watch.gap, watch.left)
         steps = [max(loop.resolution, mv.min_move) for loop, mv in zip(loops, self.config.mv.values(), strict=True)]
-        return Request(
+        doubt = estimator.doubt
+        request = Request(
             settings,
             estimator.state,
             estimator.offset,
@@ -170,7 +205,13 @@ class Cycle:
             optimise=not self._blind(),
             reserves=(self.memory.reserve_left > 0) & (settings.reserve > 0),
             preview=coming,
+            doubt=doubt if doubt.max() > 1e-6 else None,
         )
+        if self._margins:
+            request = self._margins.imposed(request)
+        blind = np.array([watch.status == "dropped" for watch in watches])
+        self.memory.bearings.tell(request, self.setup.design, blind)
+        return request
 
     def _blind(self) -> bool:
         """Whether a CV that bounds the optimum is dropped: optimising without it would push the plant through it."""
@@ -183,12 +224,12 @@ class Cycle:
         writes = {}
         design, loops = self.setup.design, self.memory.screen.loops.items()
         moves = (answer.plan.moves[0] * design.mv_scale).tolist()
-        targets = (answer.target.mv * design.mv_scale).tolist() if answer.target else None
+        targets = (answer.aim.working.mv * design.mv_scale).tolist() if answer.aim else None
         for j, (name, loop) in enumerate(loops):
             if loop.status != "ok":
                 continue
             remaining = math.inf
-            if targets and answer.stage is not Stage.LAST_PLAN:
+            if targets:
                 loop.follow(targets[j])
                 remaining = abs(targets[j] - loop.value) if design.settles else math.inf
             if (value := loop.write(moves[j], remaining, self.config.mv[name])) is not None:
@@ -209,13 +250,15 @@ class Cycle:
         tags = reporter.tags(self.config, settings, readings, screen, self.memory.estimator, answer, statuses)
         tags.update(self._margin_tags)
         tags["status.state"], tags["status.stage"] = supervisor.state.shown, answer.stage.value
-        tags["status.reason"] = (
-            explain.sentence(self._reasons(answer, tags, previewing)) or "Controlling, with no limit in the way"
-        )
+        alarms = [*explain.threats(self.config, answer), *self.memory.settling.alarms(self.config)]
+        reasons = explain.sentence(self._reasons(answer, tags, previewing)) or "Controlling, with no limit in the way"
+        tags["status.reason"] = "; ".join([reasons, *self._vocabulary.complaints(readings)])
         tags["status.last_refusal"] = ""
         tags["status.model"], tags["status.pending"] = self.config.switching.active or "", len(self.config.schedule)
         tags["status.cycle"], tags["status.connected"] = self.memory.cycle, supervisor.connected
-        tags["status.alarm"] = self._margins.alarm if self._margins else ""
+        tags["status.alarm"] = "; ".join(
+            [self._margins.alarm, *alarms] if self._margins and self._margins.alarm else alarms
+        )
         tags["status.cycle_seconds"], tags["status.overruns"] = 0.0, self.memory.samples + 1 - self.memory.cycle
         return StepResult(writes, tags)
 
@@ -231,7 +274,8 @@ class Cycle:
             yield "Control is off" if supervisor.state is State.OFF else "Advising only, and writing nothing"
         elif answer.stage is Stage.IDLE:
             yield "No MV can be moved"
-        yield from explain.decisions(config, answer)
+        yield from explain.decisions(config, answer, self.memory.estimator.estimate)
+        yield from self.memory.settling.unsettled(config)
         if answer.plan and previewing:
             yield "Preparing for a scheduled change or forecast within the horizon"
         if answer.plan and self._settings.priced and self._blind():

@@ -1,138 +1,141 @@
 """Keeps the model in step with the plant, from the MV values read back and never from those requested."""
 
-from collections import deque
-
 import numpy as np
 
 from steadyhand.config.schema import Config
+from steadyhand.control.calming import Calming
 from steadyhand.control.design import Design
+from steadyhand.control.noise import Noise
 from steadyhand.control.screening import Usable
 from steadyhand.control.settings import vector
-from steadyhand.models.dynamics import compact
-from steadyhand.models.linear import Array
+from steadyhand.control.tracking import MOST_REMEMBERED, Track
+from steadyhand.models.linear import Array, Mask
 
-MOST_REMEMBERED = 2_000
-LAB_SLOPE_FACTOR = 0.3
+STILL = 1e-2
+"""A CV that is predicted to move by less than this and its noise, in units of `scale`, is at rest."""
 
 
-class Estimator:
-    """The state counts from the first readings: v = base + scale·(held inputs), and y = scale·(offset + h·state)."""
-
+class Estimator(Track):
     def __init__(self, config: Config, design: Design) -> None:
-        self._design, dynamics = design, design.dynamics
-        self._f, self._g, self._h = compact(dynamics.f), compact(dynamics.g), compact(dynamics.h)
-        self._corrected = np.concatenate([np.arange(design.model.n_states), dynamics.disturbances])
+        base = vector(v.nominal for v in (*config.mv.values(), *config.dv.values()))
+        super().__init__(config, design, base, vector(v.nominal for v in config.cv.values()) / design.cv_scale)
+        self._calming = Calming(config, design)
         self._unmeasured = np.array([not cv.measured for cv in config.cv.values()])
-        self._lab_factor = vector((cv.integration_factor for cv in config.cv.values()), config.estimator.filter_factor)
-        self._input_nominal = vector(v.nominal for v in (*config.mv.values(), *config.dv.values()))
-        self.state = np.zeros(dynamics.size)
-        self.base = self._input_nominal.copy()
-        self.offset = vector(v.nominal for v in config.cv.values()) / design.cv_scale
+        self._spread = _noise_spread(design)
         self.estimate = self.offset.copy()
         """The CVs, in units of `scale`."""
         self.surprise = np.full(len(config.cv), np.nan)
         """This cycle's prediction errors, likewise; NaN where there was no feedback."""
-        self.lab_age = np.zeros(len(config.cv))
-        length = int(min(max(2 * design.model.settling, design.grid.samples, 500), MOST_REMEMBERED))
-        self.recent: deque[Array] = deque(maxlen=length)
-        """One row a sample: the inputs less `base`, the readings that were used, and h·state."""
+        self.correction = np.zeros(len(config.cv))
+        """What this cycle's readings did to the estimates."""
+        self.noise = Noise.none(len(config.cv) + len(config.dv))
+        """Of the CVs and then the DVs, in engineering units."""
+        self.unexplained = np.full(len(config.cv), np.nan)
+        """How much of each CV's last prediction error was not taken up, in units of `scale`."""
 
     @property
-    def inputs(self) -> Array:
-        """The MVs and DVs as the model has them, in engineering units."""
-        return self.base + self.state[self._design.dynamics.newest] * self._design.input_scale
+    def doubt(self) -> Array:
+        """The standard deviation that noise gives to where each CV seems to be heading, in units of `scale`."""
+        return np.sqrt(self._spread @ self.noise.level**2)
 
-    def update(self, usable: Usable, elapsed: int) -> None:
-        """Advance by `elapsed` samples, over which the MVs were as they are read now, and correct."""
-        design = self._design
+    @property
+    def slopes(self) -> Array:
+        """Of the CVs, per sample and in units of `scale`, once all has settled with the inputs held."""
+        return self._design.rest_slope @ self.state[self._design.constants]
+
+    def resting(self) -> Mask:
+        """The CVs that would stay where they are."""
+        course = self._design.free_response(self.state) + self.offset
+        return np.abs(course - self.estimate).max(axis=0) < STILL + 3 * self.doubt
+
+    def update(self, usable: Usable, elapsed: int, ranging: Mask) -> None:
+        """Advance by `elapsed` samples and correct. `ranging` are the CVs without a setpoint."""
+        design, n_cv = self._design, len(self.offset)
         if usable.rebased:
             self._rebase(usable)
-        before = self.inputs
-        inputs = np.where(np.isnan(usable.inputs), before, usable.inputs)
-        change = (inputs - before) / design.input_scale
-        if elapsed > 1 and self.recent:
-            change = self._skip(change, elapsed - 1)
-        self.state = self._f @ self.state + self._g @ change
-        readings = usable.cvs / design.cv_scale
-        error = readings - self.offset - self._h @ self.state
-        for i in usable.first:
-            self.offset[i] += error[i]
-            error[i] = 0.0
-        self.lab_age += elapsed
-        self.surprise = np.where(design.observer.measured, error, np.nan)
-        for i, age in usable.results.items():
-            self.surprise[i] = self._take_result(i, error[i], age)
-        error = usable.blend(error)
-        fresh = design.observer.measured & ~np.isnan(error)
-        used = np.where(fresh, (self.offset + self._h @ self.state + error) * design.cv_scale, np.nan)
-        self._correct(fresh, error)
+        if elapsed > 1 and len(self.history):
+            self._skip(elapsed - 1)
+        steps = usable.inputs - self.inputs
+        change = np.where(steps == steps, steps, 0.0) / design.input_scale
+        if np.count_nonzero(usable.gaps) and len(self.history):
+            late = np.where((usable.gaps > 0) & (np.abs(change) > 1e-12), change, 0.0)
+            if late.any():
+                self.backdate(late, usable.gaps)
+                change -= late
+        self.advance(change)
+        errors = self.errors(usable.cvs, usable.ages)
+        self.surprise = np.where(np.isinf(self.unread), 0 * errors, errors)
+        unforeseen = (self.surprise - self.unexplained) * design.cv_scale
+        self.noise.take(np.concatenate([unforeseen, steps[design.model.n_mv :]]))
+        before = self.shown
+        noise = self.noise.level[:n_cv] / design.cv_scale
+        if parts := self._calming.split(errors, noise, self.noise.count[:n_cv], ranging):
+            left, shifts, slopes = parts
+            self.offset += shifts
+            self.tilt(slopes)
+        self.take(left if parts else errors, usable.ages)
         if not np.abs(self.state).max() < 1e15:
-            self._restart(inputs, readings)
-        self._remember(used)
+            self._restart(usable)
+        self.estimate = self.record(usable.cvs, usable.ages)
+        self.correction = self.estimate - before
+        self.unexplained = np.where(errors == errors, errors - self.correction, self.unexplained)
 
-    def _correct(self, fresh: np.ndarray, error: Array) -> None:
-        gain = self._design.observer.gain(fresh.tobytes())
-        self.state[self._corrected[len(self._corrected) - len(gain) :]] += gain @ np.where(fresh, error, 0.0)
+    def take_over(self, old: "Estimator") -> None:
+        """Continue from an estimator of another design, with the same estimates and slopes."""
+        design, ratio = self._design, old._design.cv_scale / self._design.cv_scale
+        self.noise, self.unexplained = old.noise, old.unexplained * ratio
+        if not len(old.history):
+            return
+        if design.same_state(old._design):
+            self.base, self.offset, self.state = old.base, old.offset, old.state
+        else:
+            self.base = old.inputs
+            if not old.resting().all():
+                self._relive(old)
+            if not design.steady.chained:
+                self.tilt((old.slopes * ratio - self.slopes) * old._design.steady.integrating)
+            self.offset += old.estimate * ratio - self.shown
+        self.history.replace(old.history.rows)
+        self.estimate, self.unread = self.shown, old.unread
 
-    def _remember(self, readings: Array) -> None:
-        shown = self._h @ self.state
-        self.estimate = self.offset + shown
-        self.recent.append(np.concatenate([self.inputs - self.base, readings, shown]))
+    def _relive(self, old: "Estimator") -> None:
+        """Go through the recent samples again, so that moves which have not yet shown are expected."""
+        design, past = self._design, old.history
+        self.base = past.inputs[0].copy()
+        for inputs, readings, ages in zip(past.inputs, past.readings, past.ages, strict=True):
+            self.advance((inputs - self.inputs) / design.input_scale)
+            self.take(self.errors(readings, ages), ages)
+            self.record(readings, ages)
 
-    def _skip(self, change: Array, samples: int) -> Array:
-        """Run through samples that had no reading. Returns what is left of `change` for the last one."""
-        moves = change * (np.arange(len(change)) < self._design.model.n_mv)
-        for k in range(min(samples, MOST_REMEMBERED)):
-            self.state = self._f @ self.state + self._g @ (moves * (k == 0))
-            self._remember(np.full(len(self.offset), np.nan))
-        return change - moves
+    def _skip(self, samples: int) -> None:
+        nothing, still = np.full(len(self.offset), np.nan), np.zeros(len(self.base))
+        for _ in range(min(samples, MOST_REMEMBERED)):
+            self.advance(still)
+            self.record(nothing, np.zeros(len(nothing)))
+        self.unread += max(samples - MOST_REMEMBERED, 0)
 
     def _rebase(self, usable: Usable) -> None:
-        """Take these inputs to have stood where they are read: their effect is already in the measured CVs."""
+        """Take inputs that are read for the first time to have always stood there."""
         design, at = self._design, usable.rebased
         shift = (usable.inputs - self.inputs)[at]
         self.base[at] += shift
+        self.history.inputs[:, at] += shift
         effect = design.rest_gain[:, at] @ (shift / design.input_scale[at])
-        self.offset += effect * ((self._unmeasured | (not self.recent)) & ~design.steady.integrating)
+        self.offset += effect * ((self._unmeasured | (not len(self.history))) & ~design.steady.integrating)
 
-    def _restart(self, inputs: Array, readings: Array) -> None:
+    def _restart(self, usable: Usable) -> None:
         """An unstable model that has run without readings for long has overflowed: take the plant to be at rest."""
-        self.base, self.state = inputs, np.zeros(len(self.state))
-        self.offset = np.where(np.isnan(readings), np.nan_to_num(self.offset), readings)
-        self.recent.clear()
+        self.base = np.where(np.isnan(usable.inputs), self.history.inputs[-1], usable.inputs)
+        self.state = np.zeros(len(self.state))
+        self.offset = np.where(np.isnan(usable.cvs), np.nan_to_num(self.offset), usable.cvs / self._design.cv_scale)
+        self.history.replace(self.history.rows[:0])
 
-    def _take_result(self, i: int, error: float, age: int) -> float:
-        """Correct by an analyser's result less the estimate for the sample at which it was drawn, and return that."""
-        if age > 0 and self.recent:
-            then = self.recent[-min(age, len(self.recent))][i - len(self.offset)]
-            error += (self._h @ self.state)[i] - then
-        self.offset[i] += self._lab_factor[i] * error
-        levels = self._design.steady.levels[i]
-        if levels.any():
-            slope = LAB_SLOPE_FACTOR * self._lab_factor[i] * error / max(self.lab_age[i], age)
-            self.state[-len(levels) :] += slope * levels / (levels @ levels)
-        self.lab_age[i] = 0.0
-        return error
 
-    def take_over(self, old: "Estimator") -> None:
-        """Continue from an estimator of another design, by living through its recent samples again."""
-        design, n_inputs, n_cv = self._design, len(self.base), len(self.offset)
-        self.lab_age = old.lab_age
-        if not old.recent:
-            return
-        start = old.recent[0][:n_inputs]
-        self.base = old.base + start
-        seen = np.zeros(n_cv, dtype=bool)
-        for row in old.recent:
-            change = (row[:n_inputs] - start) / design.input_scale - self.state[design.dynamics.newest]
-            self.state = self._f @ self.state + self._g @ change
-            readings = row[n_inputs : n_inputs + n_cv]
-            error = readings / design.cv_scale - self.offset - self._h @ self.state
-            fresh = design.observer.measured & ~np.isnan(error)
-            self.offset += np.where(fresh & ~seen, error, 0.0)
-            self._correct(fresh, np.where(seen, error, 0.0))
-            seen |= fresh
-            self._remember(readings)
-        carried = old.estimate * old._design.cv_scale / design.cv_scale
-        self.offset += np.where(fresh, 0.0, carried - self.estimate)
-        self.estimate = self.offset + self._h @ self.state
+def _noise_spread(design: Design) -> Array:
+    """From the variances of the CVs' and DVs' readings, in engineering units, to the square of `doubt`."""
+    n_mv, n_inputs, hidden = design.model.n_mv, design.model.n_inputs, len(design.dynamics.disturbances)
+    gain = design.observer.gain(design.observer.measured.tobytes())
+    through_filter = design.rest_gain[:, n_inputs:] @ gain[len(gain) - hidden :]
+    spread = np.hstack([through_filter, design.rest_gain[:, n_mv:n_inputs]]) * ~design.steady.integrating[:, None]
+    spread = np.maximum(np.abs(spread), np.eye(*spread.shape))
+    return (spread / np.concatenate([design.cv_scale, design.input_scale[n_mv:]])) ** 2

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import NamedTuple
 
+import numpy as np
+
 from steadyhand.control.settings import Settings
 from steadyhand.models.linear import Array, Mask
 
@@ -27,6 +29,11 @@ class Goal(NamedTuple):
 
     side: int
     cv: int
+
+
+def goals_of(mask: Mask) -> tuple[Goal, ...]:
+    """From a mask with one row for each side."""
+    return tuple(Goal(int(side), int(cv)) for side, cv in zip(*np.nonzero(mask), strict=True))
 
 
 @dataclass(slots=True)
@@ -60,6 +67,16 @@ class Request:
     reserves: Mask
     """Reserve MVs that are still in from earlier cycles."""
     preview: Preview | None = None
+    doubt: Array | None = None
+    """The standard deviation that noise gives to where each CV seems to be heading."""
+    blind: Mask | None = None
+    """The CVs that are dropped."""
+    fences: Array | None = None
+    """Two rows: how far the MVs may still push each blind CV towards each limit. It is infinite for the others."""
+    homes: Array | None = None
+    """Where each level drifts back to; NaN if that is not yet known."""
+    leads: Array | None = None
+    """By how much the slope that each level was last given differs from the one that the MVs' values give it."""
 
 
 @dataclass(slots=True)
@@ -80,7 +97,44 @@ class Target:
     """The slope that is left on CVs that cannot be balanced."""
     conflicts: dict[Goal, list[Goal]]
     """For the most important goals that are given up, those that are kept at their expense."""
+    fences: Array | None
+    """Where `Request.fences` stand."""
     unbounded: bool = False
+
+
+@dataclass(slots=True)
+class Pace:
+    """What a working target asks of the `roomy` levels, in place of their balance."""
+
+    roomy: Mask
+    smooth: Mask
+    """Those without a weight, which drift back by themselves."""
+    limits: Array
+    """The slopes at which each would reach its limits within the `span`; two rows."""
+    margins: Array
+    wanted: Array
+    leads: Array
+    home: Array
+    level: Array
+    span: float
+
+
+@dataclass(slots=True)
+class Aim:
+    """Where the plant should rest, and what is asked of it meanwhile, while levels use their room."""
+
+    target: Target
+    working: Target
+    adrift: Array
+    """The direction in which each level is let go, as a better goal or an MV's limit demands, or 0."""
+    overrun: Mask
+    """The limits that such a level is given up to pass; two rows."""
+    span: float = 1.0
+    """The samples for which the working target is meant."""
+    homes: Array | None = None
+    leads: Array | None = None
+    slopes: Array | None = None
+    """Of the levels, at the working target."""
 
 
 @dataclass(slots=True)
@@ -94,7 +148,7 @@ class Plan:
 
 @dataclass(slots=True)
 class Answer:
-    """Without a `plan`, either `lost` names the hard limits that cannot be kept, or `trouble` says what failed."""
+    """Without a `plan`, `trouble` says what failed."""
 
     stage: Stage
     target: Target | None = None
@@ -103,6 +157,9 @@ class Answer:
     """Reserve MVs that this cycle called for."""
     released: tuple[Goal, ...] = ()
     lost: tuple[Goal, ...] = ()
+    """Hard limits that no moves can keep."""
+    clearly_lost: bool = False
     runaway: tuple[int, ...] = ()
     """CVs with an unstable mode that the MVs' limits can no longer turn round."""
     trouble: str = ""
+    aim: Aim | None = None

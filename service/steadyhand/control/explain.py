@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 
 from steadyhand.config.schema import Config
-from steadyhand.control.exchange import Answer, Goal, Stage, Target
+from steadyhand.control.exchange import Answer, Goal, Stage, Target, goals_of
 from steadyhand.control.screening import Screen
+from steadyhand.models.linear import Array
 
 MOST_CLAUSES = 5
+NOTICEABLE = 0.02
+"""Of an MV's `scale`."""
 _SIDES = ("low limit", "high limit", "setpoint")
 _MV_WORDS = {
     "at_low": "is at its low limit",
@@ -35,7 +38,15 @@ def runaways(config: Config, answer: Answer) -> Iterator[str]:
         yield f"{list(config.cv)[i]} is unstable and running away, beyond what the MVs can stop within their limits"
 
 
-def decisions(config: Config, answer: Answer) -> Iterator[str]:
+def threats(config: Config, answer: Answer) -> Iterator[str]:
+    """The alarm for hard limits that will shed control if nothing changes."""
+    cvs, given_up = list(config.cv.values()), goals_of(answer.target.missed[:2] > 0) if answer.target else ()
+    goals = sorted({goal for goal in (*answer.lost, *given_up) if cvs[goal.cv].limit_kind == "hard"})
+    if goals and answer.stage is not Stage.SHED:
+        yield f"The hard {name_goals(config, goals)} is in danger: control is shed once no move can keep it"
+
+
+def decisions(config: Config, answer: Answer, estimate: Array) -> Iterator[str]:
     """What the chain and the target decided."""
     yield from runaways(config, answer)
     if answer.stage is Stage.BACKUP_SOLVER:
@@ -44,9 +55,11 @@ def decisions(config: Config, answer: Answer) -> Iterator[str]:
         yield f"{answer.trouble}, so the last good plan is followed"
     elif answer.trouble:
         yield f"{answer.trouble}, so no MV is moved"
+    yield from threats(config, answer)
     target = answer.target
     if target is None:
         return
+    yield from _levels(config, answer, target, estimate)
     yield from _sacrifices(config, target)
     passing = [goal for goal in answer.released if not target.missed[goal]]
     if passing:
@@ -55,12 +68,28 @@ def decisions(config: Config, answer: Answer) -> Iterator[str]:
         yield "Not optimising, as no limit stops the cost from falling"
 
 
+def _levels(config: Config, answer: Answer, target: Target, estimate: Array) -> Iterator[str]:
+    for i in target.ramps.nonzero()[0]:
+        (name, cv), rising = list(config.cv.items())[i], target.ramps[i] > 0
+        text = f"The MVs cannot balance {name}, so it keeps {'rising' if rising else 'falling'}"
+        if (limit := cv.high if rising else cv.low) is not None:
+            left = (limit / cv.scale - estimate[i]) / target.ramps[i] * config.sample_time
+            goal = _SIDES[int(rising)]
+            when = f"reaches its {goal} in about {float(f'{left:.3g}'):g} {config.time_unit}"
+            text += f" and {when if left > 0 else f'is past its {goal}'}"
+        yield text
+    aim = answer.aim
+    if aim and aim.slopes is not None and np.abs(aim.working.mv - target.mv).max() > NOTICEABLE:
+        slopes = np.abs(aim.slopes) * (target.ramps == 0)
+        for i in np.flatnonzero(slopes > 0.01 * slopes.max()):
+            homing = aim.slopes[i] * (target.cv[i] - estimate[i]) > 0 and not aim.adrift[i]
+            yield f"{list(config.cv)[i]} is {'drifting back to its target' if homing else 'using its room'}"
+
+
 def _sacrifices(config: Config, target: Target) -> Iterator[str]:
-    if not target.conflicts and not np.count_nonzero(target.ramps):
+    if not np.count_nonzero(target.missed):
         return
-    names, cvs = list(config.cv), list(config.cv.values())
-    for i in np.flatnonzero(target.ramps):
-        yield f"The MVs cannot balance {names[i]}, so it keeps {'rising' if target.ramps[i] > 0 else 'falling'}"
+    cvs = list(config.cv.values())
     for goal, kept in target.conflicts.items():
         cv = cvs[goal.cv]
         rank, amount = (cv.low_rank, cv.high_rank, cv.setpoint_rank)[goal.side], target.missed[goal] * cv.scale
@@ -84,7 +113,8 @@ def faults(config: Config, screen: Screen) -> Iterator[str]:
             yield f"{name} is switched off"
         elif watch.sensor.fault:
             outcome = "is dropped" if watch.status == "dropped" else "runs on its prediction"
-            yield f"{name} {watch.sensor.fault} and {outcome}"
+            fenced = watch.status == "dropped" and (config.cv[name].low, config.cv[name].high) != (None, None)
+            yield f"{name} {watch.sensor.fault} and {outcome}" + ", so it is not pushed towards its limits" * fenced
         elif watch.returning and watch.absent:
             yield f"{name} is being blended back in"
     for name, sensor in screen.dvs.items():

@@ -43,7 +43,7 @@ class Form(Protocol):
         """As outputs·x, but for every sample."""
 
     def pull(self, forces: Array) -> Array:
-        """forces·values, for forces of shape (moves, MVs)."""
+        """The gradient of Σ forces·(the MVs' changes), for forces of shape (samples, MVs)."""
 
     def unconstrained(self, gradient: Array, right: Array | None) -> Array: ...
 
@@ -51,16 +51,25 @@ class Form(Protocol):
 Former = Callable[[Weights], Form]
 
 
+def _ramped(steps: Array, length: int) -> Array:
+    """From the response to a step, that to the same change spread evenly over `length` samples."""
+    if length == 1:
+        return steps
+    total = steps.cumsum(axis=0)
+    total[length:] = total[length:] - total[:-length]
+    return total / length
+
+
 class Condensing:
     """What all condensed forms of a design share. The moves are the only variables, so the matrices are dense."""
 
     def __init__(self, design: Design, terminal: bool) -> None:
         self.design, self.terminal, grid = design, terminal, design.grid
-        self.steps = steps = design.dynamics.step_responses(grid.samples, slice(0, design.model.n_mv))
+        steps = design.steps
         effect = np.zeros((len(grid.points), steps.shape[1], len(grid.starts), steps.shape[2]))
-        for move, start in enumerate(grid.starts):
+        for move, (start, length) in enumerate(zip(grid.starts, grid.lengths, strict=True)):
             later = grid.points >= start
-            effect[later, :, move] = steps[grid.points[later] - start]
+            effect[later, :, move] = _ramped(steps, length)[grid.points[later] - start]
         self.effect = effect.reshape(-1, *effect.shape[2:])
 
     @cached_property
@@ -70,7 +79,7 @@ class Condensing:
         f, carried = compact(dynamics.f), np.eye(dynamics.n_steered, dynamics.size)
         for _ in range(grid.samples):
             carried = carried @ f
-        return carried, dynamics.state_after(grid.samples - grid.starts)
+        return carried, dynamics.state_after(grid.shares)
 
     def __call__(self, weights: Weights) -> "Condensed":
         return Condensed(self, weights)
@@ -81,7 +90,7 @@ class Condensed:
 
     def __init__(self, shared: Condensing, weights: Weights) -> None:
         self._design = design = shared.design
-        self._steps, self._moving = shared.steps, weights.moving
+        self._steps, self._moving = design.steps, weights.moving
         grid, moving = design.grid, weights.moving
         effect = shared.effect if len(moving) == design.model.n_mv else shared.effect[:, :, moving]
         self.outputs = np.ascontiguousarray(effect.reshape(len(effect), -1))
@@ -89,9 +98,9 @@ class Condensed:
         root = np.sqrt(grid.spans * weights.cv).ravel()
         weighted = self.outputs[root > 0]
         weighted *= root[root > 0, None]
-        left = grid.samples - grid.starts
-        half = weighted.T @ weighted + np.kron(np.minimum.outer(left, left), np.diag(weights.target))
-        half[np.diag_indices_from(half)] += np.tile(weights.move, len(left))
+        made = grid.shares.toarray().cumsum(axis=0)
+        half = weighted.T @ weighted + np.kron(made.T @ made, np.diag(weights.target))
+        half[np.diag_indices_from(half)] += np.outer(1 / grid.lengths, weights.move).ravel()
         self._terminal: tuple[Array, Array] | None = None
         if shared.terminal:
             carried, moved = shared.end
@@ -126,12 +135,12 @@ class Condensed:
         moves[self._moving] = x.reshape(len(grid.starts), -1).T
         each = (self._steps.reshape(-1, len(moves)) @ moves).reshape(grid.samples, -1, len(grid.starts))
         course = np.zeros(each.shape[:2])
-        for move, start in enumerate(grid.starts):
-            course[start:] += each[: grid.samples - start, :, move]
+        for move, (start, length) in enumerate(zip(grid.starts, grid.lengths, strict=True)):
+            course[start:] += _ramped(each[: grid.samples - start, :, move], length)
         return course.ravel()
 
     def pull(self, forces: Array) -> Array:
-        return forces[::-1].cumsum(axis=0)[::-1].ravel()
+        return self._design.grid.gather(forces[::-1].cumsum(axis=0)[::-1]).ravel()
 
     def unconstrained(self, gradient: Array, right: Array | None) -> Array:
         return lapack.dpotrs(self._factor, -gradient)[0]
@@ -168,18 +177,18 @@ class Stagewise:
             return sparse.hstack([sparse.csr_array((matrix.shape[0], count)), matrix], format="csr")
 
         carry = sparse.kron(sparse.eye_array(grid.samples, k=-1), shared.f, format="csr")
-        entry = sparse.kron(each[:, grid.starts], dynamics.g[:n, weights.moving], format="csr")
+        entry = sparse.kron(grid.shares, dynamics.g[:n, weights.moving], format="csr")
         self.equality = sparse.hstack([-entry, sparse.eye_array(grid.samples * n) - carry], format="csc")
         self.outputs = on_states(sparse.kron(each[grid.points], shared.h, format="csr"))
         self._course = on_states(sparse.kron(each, shared.h, format="csr")) if grid.thinned else self.outputs
-        self.values = on_states(
-            sparse.kron(each[grid.starts], sparse.eye_array(n, format="csr")[self._present], format="csr")
-        )
+        present = sparse.eye_array(n, format="csr")[self._present]
+        self.values = on_states(sparse.kron(each[grid.ends], present, format="csr"))
+        self._changes = on_states(sparse.kron(each, present, format="csr"))
         last = sparse.csr_array(lq_law(design, weights).cost_to_go) if shared.terminal else sparse.csr_array((n, n))
-        own = np.concatenate([np.tile(weights.move, len(grid.starts)), np.zeros((grid.samples - 1) * n)])
+        own = np.concatenate([np.outer(1 / grid.lengths, weights.move).ravel(), np.zeros((grid.samples - 1) * n)])
         half = (
             self.outputs.T @ sparse.diags_array((grid.spans * weights.cv).ravel()) @ self.outputs
-            + self.values.T @ sparse.diags_array(np.outer(grid.holds, weights.target).ravel()) @ self.values
+            + self._changes.T @ sparse.diags_array(np.tile(weights.target, grid.samples)) @ self._changes
             + sparse.block_diag([sparse.diags_array(own), last])
         )
         self.hessian = sparse.csc_array(half + half.T)
@@ -206,7 +215,7 @@ class Stagewise:
         return self._course @ x
 
     def pull(self, forces: Array) -> Array:
-        return forces.ravel() @ self.values
+        return forces.ravel() @ self._changes
 
     def unconstrained(self, gradient: Array, right: Array | None) -> Array:
         assert right is not None

@@ -6,9 +6,11 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from steadyhand.config.schema import Config
-from steadyhand.models.linear import Array
+from steadyhand.models.dynamics import compact
+from steadyhand.models.linear import Array, Matrix
 from steadyhand.models.sampled import SampledModel
 
 DEFAULT_MOVES = 10
@@ -21,7 +23,9 @@ class Grid:
 
     samples: int
     starts: NDArray[np.intp]
-    """The sample of each move; the last is held to the end."""
+    """The sample at which each move begins."""
+    lengths: NDArray[np.intp]
+    """The samples over which each move is spread evenly. After that the MV is held, until the next move."""
     points: NDArray[np.intp]
     """The samples at which the CVs are weighed and limited, from 0 for k + 1."""
 
@@ -38,16 +42,43 @@ class Grid:
         """How many samples each point stands for, as a column."""
         return np.diff(self.points, prepend=-1).astype(float)[:, None]
 
-    @property
-    def holds(self) -> NDArray[np.intp]:
-        return np.diff(self.starts, append=self.samples)
+    @cached_property
+    def ends(self) -> NDArray[np.intp]:
+        """The last sample of each move."""
+        return self.starts + self.lengths - 1
+
+    @cached_property
+    def shares(self) -> Matrix:
+        """The share of each move that is made at each sample; shape (samples, moves)."""
+        owners = np.repeat(np.arange(len(self.starts)), self.lengths)
+        samples = np.concatenate([np.arange(start, end + 1) for start, end in zip(self.starts, self.ends, strict=True)])
+        return sparse.csr_array((1 / self.lengths[owners], (samples, owners)), shape=(self.samples, len(self.starts)))
+
+    @cached_property
+    def _writes(self) -> Matrix:
+        return compact(self.shares[: self.ends[-1] + 1])
+
+    def spread(self, moves: Array) -> Array:
+        """From one row a move to one row a sample, up to the end of the last move."""
+        return moves if len(moves) == self.ends[-1] + 1 else self._writes @ moves
+
+    def gather(self, values: Array) -> Array:
+        """From one row a sample, the mean over each move's samples."""
+        return (
+            values[: len(self.starts)]
+            if len(self.starts) == self.ends[-1] + 1
+            else self._writes.T @ values[: self.ends[-1] + 1]
+        )
 
 
 def lay_grid(config: Config, model: SampledModel, integrating: bool) -> Grid:
     samples, starts = _samples_and_starts(config, model, integrating)
     count = min(config.horizon.points or samples, samples)
     index = np.arange(count)
-    return Grid(samples, starts, index + np.rint((samples - count) * (index / max(count - 1, 1)) ** 2).astype(np.intp))
+    points = index + np.rint((samples - count) * (index / max(count - 1, 1)) ** 2).astype(np.intp)
+    # The default moves are ramps that fill the horizon, so that a plan can travel as far as the MV can.
+    ramps = not (config.horizon.blocks or config.horizon.control or model.growth > 1)
+    return Grid(samples, starts, np.diff(starts, append=samples) if ramps else np.ones_like(starts), points)
 
 
 def _samples_and_starts(config: Config, model: SampledModel, integrating: bool) -> tuple[int, NDArray[np.intp]]:

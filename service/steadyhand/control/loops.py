@@ -12,8 +12,6 @@ from steadyhand.control.guard import guard
 from steadyhand.control.readings import flag, number
 from steadyhand.control.sensors import plausible
 
-FACTS = ("remote", "windup_low", "windup_high", "write_failed", "resolution")
-
 
 @dataclass(slots=True)
 class Loop:
@@ -24,6 +22,8 @@ class Loop:
     fault: str = ""
     """What an operator should know, as the end of a sentence about the MV."""
     seen: bool = False
+    missing: int = 0
+    """Samples since its last good read-back."""
     anchor: float = math.nan
     """Where least movement counts from: the target, as far as the MV has really gone towards it."""
     cannot_fall: bool = False

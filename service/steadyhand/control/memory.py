@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from steadyhand.config.errors import ConfigError, Problem
+from steadyhand.control.bearings import Bearings
 from steadyhand.control.design import Design
 from steadyhand.control.estimator import Estimator
 from steadyhand.control.exchange import Answer, Plan, Stage
@@ -18,11 +19,12 @@ from steadyhand.control.modes import State
 from steadyhand.control.preview import Forecast
 from steadyhand.control.screening import Screen, Watch
 from steadyhand.control.sensors import Sensor
+from steadyhand.control.settling import Settling
 from steadyhand.control.supervisor import Supervisor
 from steadyhand.models.linear import Array
 
-FORMAT = 1
-_ESTIMATOR = ("state", "base", "offset", "estimate", "lab_age")
+FORMAT = 2
+_ESTIMATOR = ("state", "base", "offset", "estimate", "unread", "unexplained")
 
 
 @dataclass(slots=True)
@@ -33,6 +35,10 @@ class Memory:
     last_resort: LastResort
     reserve_left: np.ndarray
     """For each MV, the cycles for which it stays called as a reserve."""
+    bearings: Bearings
+    settling: Settling
+    breaches: int = 0
+    """Cycles in a row in which a hard limit has been beyond saving."""
     cycle: int = 0
     samples: int = 0
     """Since the first cycle."""
@@ -44,14 +50,17 @@ class Memory:
         notes = {
             "format": FORMAT,
             "counts": [self.cycle, self.samples],
+            "breaches": self.breaches,
             "forecasts": self.forecasts,
             "supervisor": self.supervisor,
             "last_resort": [last.situation, last.age, last.failures, last.holds, last.good and last.good.needed],
             **{kind: getattr(screen, kind) for kind in ("loops", "cvs", "dvs")},
         }
-        recent = self.estimator.recent
+        past = self.estimator.history
         arrays: dict[str, Any] = {name: getattr(self.estimator, name) for name in _ESTIMATOR}
-        arrays |= {"recent": list(recent) if history or not recent else [recent[-1]], "signature": _signature(design)}
+        # Even a small snapshot reaches back to where the next lab result is likely to have been sampled.
+        kept = len(past) if history else int(2 * past.ages.max(initial=0.0)) + 1
+        arrays |= {"history": past.rows[-kept:], "signature": design.signature, "numbers": self._numbers()}
         if history and last.good and last.good.plan:
             arrays |= {"moves": last.good.plan.moves, "prediction": last.good.plan.prediction}
         buffer = io.BytesIO()
@@ -68,21 +77,47 @@ class Memory:
             if notes["format"] > FORMAT:
                 raise _unfit("is from a newer version")
             self._check(notes, arrays["signature"], design)
+            if notes["format"] == 1:
+                self._migrate(notes, arrays, design)
             self._fill(notes, arrays)
         except ConfigError:
             raise
-        except (ValueError, KeyError, TypeError, OSError, EOFError, zipfile.BadZipFile) as error:
+        except (ValueError, LookupError, TypeError, AttributeError, OSError, EOFError, zipfile.BadZipFile) as error:
             raise _unfit("is damaged") from error
 
     def _check(self, notes: dict[str, Any], signature: Array, design: Design) -> None:
-        expected = _signature(design)
         if any(list(notes[kind]) != list(getattr(self.screen, kind)) for kind in ("loops", "cvs", "dvs")):
             raise _unfit("is of other variables")
-        if signature.shape != expected.shape or not np.allclose(signature, expected, rtol=1e-7, atol=1e-12):
+        if not design.matches(signature):
             raise _unfit("is of another model, estimator or scale")
 
+    def _parts(self) -> list[Array]:
+        """The small arrays, which are stored as one since each member of the archive takes time."""
+        records = self.estimator.noise, self.bearings, self.settling
+        return [array for record in records for array in _fields(record).values()]
+
+    def _numbers(self) -> Array:
+        return np.concatenate([array.ravel() for array in self._parts()])
+
+    def _migrate(self, notes: dict[str, Any], arrays: dict[str, Any], design: Design) -> None:
+        """From format 1. It knew nothing of noise, fences or where levels drift to, so those start afresh."""
+        n_inputs, n_cv = len(arrays["base"]), len(arrays["offset"])
+        inputs, readings, shown = np.hsplit(arrays["recent"].reshape(-1, n_inputs + 2 * n_cv), [n_inputs, -n_cv])
+        estimates = (shown + arrays["offset"]) * design.cv_scale
+        arrays["history"] = np.hstack([inputs + arrays["base"], readings, np.zeros_like(shown), estimates])
+        watches = notes["cvs"].values()
+        unread = np.where(design.observer.measured, [w["sensor"]["missing"] for w in watches], arrays["lab_age"])
+        arrays["unread"] = np.where([w["seen"] for w in watches], unread, np.inf)
+        arrays["unexplained"], arrays["numbers"], notes["breaches"] = np.full(n_cv, np.nan), self._numbers(), 0
+        for sensor in notes["dvs"].values():
+            sensor["used"] = not np.isnan(sensor["good"])
+
     def _fill(self, notes: dict[str, Any], arrays: dict[str, Any]) -> None:
-        self.cycle, self.samples = notes["counts"]
+        (self.cycle, self.samples), self.breaches = notes["counts"], notes["breaches"]
+        parts = self._parts()
+        stored = np.split(arrays["numbers"], np.cumsum([array.size for array in parts[:-1]]))
+        for array, numbers in zip(parts, stored, strict=True):
+            array[...] = numbers.reshape(array.shape)
         self.forecasts = {name: Forecast(**forecast) for name, forecast in notes.get("forecasts", {}).items()}
         self.reserve_left = arrays["reserve_left"]
         self.supervisor = Supervisor(**notes["supervisor"] | {"state": State(notes["supervisor"]["state"])})
@@ -91,7 +126,7 @@ class Memory:
         self.screen.dvs = {name: Sensor(**sensor) for name, sensor in notes["dvs"].items()}
         for name in _ESTIMATOR:
             setattr(self.estimator, name, arrays[name])
-        self.estimator.recent.extend(arrays["recent"])
+        self.estimator.history.replace(arrays["history"])
         *counts, needed = notes["last_resort"]
         good = None
         if "moves" in arrays:
@@ -102,13 +137,6 @@ class Memory:
 def _fields(record: Any) -> dict[str, Any]:
     """`dataclasses.asdict` copies deeply, which takes longer than the step itself."""
     return {name: getattr(record, name) for name in record.__slots__}
-
-
-def _signature(design: Design) -> Array:
-    """Numbers that change whenever the meaning of the estimator's state does."""
-    dynamics = design.dynamics
-    probe = dynamics.f @ np.cos(np.arange(dynamics.size))
-    return np.concatenate([[dynamics.size], dynamics.h @ probe, design.input_scale, design.cv_scale])
 
 
 def _unfit(cause: str) -> ConfigError:

@@ -10,7 +10,7 @@ import numpy as np
 from steadyhand.control.design import Design
 from steadyhand.control.exchange import Plan
 from steadyhand.control.forms import Form, Former
-from steadyhand.control.outlook import Outlook
+from steadyhand.control.path import SIDEWAYS, Path
 from steadyhand.control.settings import OUTWARD, UNLIMITED
 from steadyhand.control.task import Drive, Task, Weights
 from steadyhand.models.linear import Array
@@ -23,11 +23,15 @@ IMPATIENT_ITERATIONS = 40
 MOST_TABULATED = 120
 """Up to this many numbers in a `Drive`, the unconstrained law is kept as one matrix."""
 SLACK = 1e-9
+SPARE = 1e-7
+"""A coming MV limit is aimed at this far inside, so that rounding cannot make the MV late."""
+SAME = 1e-4
+"""A limit with an exact bound this close behind it needs no price."""
 
 
 @dataclass(slots=True)
 class _Start:
-    """A form's `Offsets` with the cost's whole gradient, and the errors from the reference trajectory, at x = 0."""
+    """A form's `Offsets` with the cost's whole gradient, and the errors from the references, at x = 0."""
 
     cv: Array
     mv: Array | float
@@ -45,12 +49,11 @@ class Mpc:
         self._shape = (len(grid.starts), len(weights.moving))
         self._count = self._shape[0] * self._shape[1]
         self._unreachable = np.where(grid.points[:, None] >= dead, 0.0, np.inf)
-        self._decay = weights.approach ** (grid.points[:, None] + 1)
-        self._held = np.outer(grid.holds, weights.target)
+        self._pull = np.tile(weights.target, (grid.samples, 1))
         self._folding = Folding(IMPATIENT_ITERATIONS if len(formers) > 1 else 100 + 4 * self._count)
         self._last: Array | None = None
         model = design.model
-        ends = np.cumsum([design.dynamics.size, model.n_cv, model.n_cv, model.n_mv, design.steady.modes.shape[1]])
+        ends = np.cumsum([design.dynamics.size, model.n_cv, model.n_mv, design.steady.modes.shape[1]])
         self._table: Array | None = None
         if ends[-1] <= MOST_TABULATED:
             units = (Drive(*np.split(unit, ends[:-1])) for unit in np.eye(ends[-1]))
@@ -67,65 +70,74 @@ class Mpc:
         self._second_form  # noqa: B018 - built on first use
 
     def plan(self, task: Task, room: Array, speed: Array, backend: Backend | None) -> Plan:
-        """`room` bounds the moving MVs' total change and `speed` each move; both have two rows."""
-        drive, last, self._last = Drive.of(task), self._last, None
+        """`room` bounds the moving MVs' total change and `speed` their change in one sample; both have two rows."""
+        drive, last, self._last, path = Drive.of(task), self._last, None, task.path
         start, cvs = None, None
-        if self._table is None or task.outlook:
-            start = self._start(self._form, drive, task)
+        if self._table is None or not path.flat:
+            start = self._start(self._form, drive, path)
             x = self._form.unconstrained(start.gradient, start.right)
         else:
             x = np.concatenate(drive) @ self._table
         moves = x[: self._count].reshape(self._shape)
         ahead = self._room_ahead(task, room, speed)
-        constrained = not (_within(moves, speed) and _within(moves.cumsum(axis=0), room if ahead is None else ahead))
+        totals = room if ahead is None else ahead
+        constrained = not (_within(moves / self._grid.lengths[:, None], speed) and _within(moves.cumsum(0), totals))
         if not constrained or last is None:
             cvs = x[self._count :] if start is None else start.cv.ravel() + self._form.course(x)
             cvs = cvs.reshape(self._grid.samples, -1)
-            constrained = constrained or self._breaks_a_limit(task, drive, cvs[self._grid.taken])
+            constrained = constrained or self._breaks_a_limit(task, cvs[self._grid.taken])
         if constrained or cvs is None:
-            guess = cvs if last is None else np.concatenate([last[1:], last[-1:]]) - task.final.cv
+            guess = cvs if last is None else np.concatenate([last[1:], last[-1:]]) - path.final.cv
             posing = partial(self._pose, task=task, room=room, speed=speed)
-            moves, cvs = self._constrained(posing, task, start or self._start(self._form, drive, task), backend, guess)
-        planned = np.zeros((self._grid.starts[-1] + 1, len(task.request.mv)))
-        if planned.shape == moves.shape:
-            planned = moves
-        else:
-            planned[self._grid.starts[:, None], self._weights.moving] = moves
-        self._last = cvs + task.final.cv
+            moves, cvs = self._constrained(posing, task, start or self._start(self._form, drive, path), backend, guess)
+        planned = moves = self._grid.spread(moves)
+        if moves.shape[1] < len(task.request.mv):
+            planned = np.zeros((len(moves), len(task.request.mv)))
+            planned[:, self._weights.moving] = moves
+        self._last = cvs + path.final.cv
         return Plan(planned, self._last, constrained)
 
-    def shortfall(self, task: Task, room: Array, speed: Array) -> float:
-        problem = self._pose(self._form, self._start(self._form, Drive.of(task), task), task, room, speed)
-        return backends.least_violation(problem.with_kept(), self._count)
+    def shortfall(self, task: Task, room: Array, speed: Array, bounds: Array) -> float:
+        start = self._start(self._form, Drive.of(task), task.path)
+        problem = self._pose(self._form, start, task, room, speed)
+        fixed, giving = problem.with_kept(), self._rows(self._at_points(bounds, task), start.cv[self._grid.taken])
+        return backends.least_violation(SoftQp(fixed, problem.outputs, [], giving).with_kept(), fixed.rows.shape[0])
 
-    def _start(self, form: Form, drive: Drive, task: Task | None = None) -> _Start:
-        outlook, moving = task.outlook if task else None, self._weights.moving
-        offsets = form.offsets(drive, outlook.states if outlook else None)
-        error = offsets.cv[self._grid.taken] - self._reference(drive, outlook)
+    def _start(self, form: Form, drive: Drive, path: Path | None = None) -> _Start:
+        moving = self._weights.moving
+        offsets = form.offsets(drive, path.states if path else None)
+        error, away = offsets.cv[self._grid.taken], offsets.mv - drive.mv_change[moving]
+        if path and not path.flat:
+            error, away = error - self._references(path), away - (path.mv - path.final.mv)[:, moving]
         weighted = error * self._weights.cv * self._grid.spans
-        pull = self._held * (offsets.mv - drive.mv_change[moving])
-        if outlook:
-            early = (outlook.mv_targets - outlook.final.mv)[:, moving] * self._weights.target
-            pull -= np.add.reduceat(early, self._grid.starts)
-        gradient = 2 * (weighted.ravel() @ form.outputs + form.pull(pull)) + offsets.gradient
+        gradient = 2 * (weighted.ravel() @ form.outputs + form.pull(self._pull * away)) + offsets.gradient
         return _Start(offsets.cv, offsets.mv, gradient, offsets.right, error=error)
 
-    def _reference(self, drive: Drive, outlook: Outlook | None) -> Array:
-        reference = drive.estimate * self._decay
-        return reference + (outlook.cv_targets[self._grid.taken] - outlook.final.cv) if outlook else reference
+    def _references(self, path: Path) -> Array:
+        return (path.cv[self._grid.taken] if len(path.cv) > 1 else path.cv) - path.final.cv
+
+    def _at_points(self, bounds: Array, task: Task) -> Array:
+        return (bounds[:, self._grid.taken] if bounds.shape[1] > 1 else bounds) - task.path.final.cv
 
     def _room_ahead(self, task: Task, room: Array, speed: Array) -> Array | None:
         """The bounds on each move's total where MV limits will change, widened where the MV cannot get there."""
-        outlook, request, moving = task.outlook, task.request, self._weights.moving
-        if outlook is None or (outlook.mv_limits == request.settings.mv.limits[:, None]).all():
+        grid, limits = self._grid, task.path.mv_limits
+        if limits is None:
             return None
-        coming = (outlook.mv_limits - request.mv)[:, :, moving]
-        tightest = OUTWARD[:, None] * np.minimum.reduceat(OUTWARD[:, None] * coming, self._grid.starts, axis=1)
-        tightest = np.where(tightest[0] > tightest[1], coming[:, self._grid.starts], tightest)
+        coming = (limits - task.request.mv)[:, :, self._weights.moving]
+        # A move's total counts from its own start until the next move is complete.
+        until = np.append(grid.ends[1:], grid.samples)
+        blocks = [
+            (SIDEWAYS * coming[:, first:last]).min(axis=1) for first, last in zip(grid.starts, until, strict=True)
+        ]
+        tightest = np.stack(blocks, axis=1)
+        tightest = SIDEWAYS * (tightest - SPARE * (tightest < SIDEWAYS * coming[:, :1]))
+        tightest = np.where(tightest[0] > tightest[1], coming[:, grid.ends], tightest)
         wanted = np.where((room == coming[:, 0]).all(axis=0), tightest, room[:, None])
         reach = np.zeros_like(room)
-        for move in range(wanted.shape[1]):
-            reach = np.clip(np.clip(wanted[:, move], *room) if move == 0 else wanted[:, move], *(reach + speed))
+        for move, length in enumerate(grid.lengths):
+            aimed = np.clip(wanted[:, move], *room) if move == 0 else wanted[:, move]
+            reach = np.clip(aimed, *(reach + speed * length))
             wanted[:, move] = OUTWARD * (np.maximum(OUTWARD * wanted[:, move], OUTWARD * reach) + SLACK / 2)
         return wanted
 
@@ -135,21 +147,14 @@ class Mpc:
         x = self._form.unconstrained(start.gradient, start.right)
         return np.concatenate([x[: self._count], start.cv.ravel() + self._form.course(x)])
 
-    def _limits(self, task: Task) -> Array:
-        """A limit that the target gives up counts from the target, so the regulator cannot undo the ranks."""
-        if outlook := task.outlook:
-            outward, taken = OUTWARD[:, None], self._grid.taken
-            widened = np.maximum(outward * outlook.cv_limits[:, taken], outward * outlook.cv_targets[taken])
-            return outward * np.where(task.request.used, widened, np.inf) - outlook.final.cv
-        distance = np.maximum(OUTWARD * (task.request.settings.cv.limits - task.target.cv), 0.0)
-        return (OUTWARD * np.where(task.request.used, distance, np.inf))[:, None]
-
-    def _breaks_a_limit(self, task: Task, drive: Drive, cvs: Array) -> bool:
+    def _breaks_a_limit(self, task: Task, cvs: Array) -> bool:
         if task.request.settings.banded and not _within(
-            cvs - self._reference(drive, task.outlook), _band(task), self._unreachable
+            cvs - self._references(task.path), _band(task), self._unreachable
         ):
             return True
-        return not _within(cvs, self._limits(task), self._unreachable)
+        if task.bounds is not None and not _within(cvs, self._at_points(task.bounds, task), self._unreachable):
+            return True
+        return not _within(cvs, self._at_points(task.path.limits, task), self._unreachable)
 
     def _constrained(
         self, pose: Callable[[Form, _Start], SoftQp], task: Task, start: _Start, backend: Backend | None, guess: Any
@@ -162,7 +167,7 @@ class Mpc:
                 return found[0].reshape(self._shape), start.cv + course.reshape(start.cv.shape)
             if self._second_form is not form:
                 form = self._second_form
-                start = self._start(form, Drive.of(task), task)
+                start = self._start(form, Drive.of(task), task.path)
                 problem = pose(form, start)
         x = self._with_slacks(problem, backend or backends.interior_point)
         return x[: self._count].reshape(self._shape), start.cv + form.course(x).reshape(start.cv.shape)
@@ -184,32 +189,33 @@ class Mpc:
         self._folding.restart(np.where(np.abs(forces) > 1e-6 * max(1.0, np.abs(forces).max()), forces, 0.0))
         return solution.x[: len(problem.hard.gradient)]
 
+    def _rows(self, bounds: Array, centre: Array) -> tuple[Array, Array]:
+        return (bounds[0] - centre - self._unreachable).ravel(), (bounds[1] - centre + self._unreachable).ravel()
+
     def _pose(self, form: Form, start: _Start, task: Task, room: Array, speed: Array) -> SoftQp:
-        settings, gradient = task.request.settings, start.gradient
-        moves, values = _move_bounds(room, speed, self._shape[0])
+        settings, gradient, lengths = task.request.settings, start.gradient, self._grid.lengths
+        moves, values = _move_bounds(room, speed, lengths)
         if (ahead := self._room_ahead(task, room, speed)) is not None:
-            moves, values = np.broadcast_to(speed[:, None], ahead.shape), ahead
+            moves, values = speed[:, None] * lengths[:, None], ahead
         free = np.repeat(UNLIMITED, len(gradient) - self._count, axis=1)
         low, high = np.hstack([moves.reshape(2, -1), free, (values - start.mv).reshape(2, -1)])
         hard = Qp(form.hessian, gradient, form.values, low, high, form.equality, start.right)
-        problem, limits, base = SoftQp(hard, form.outputs, []), self._limits(task), start.cv[self._grid.taken]
-
-        def rows(bounds: Array, centre: Array) -> tuple[Array, Array]:
-            return (bounds[0] - centre - self._unreachable).ravel(), (bounds[1] - centre + self._unreachable).ravel()
+        problem, base = SoftQp(hard, form.outputs, []), start.cv[self._grid.taken]
+        limits = self._at_points(task.path.limits, task)
 
         def spread(weights: Array) -> Array:
             return (self._grid.spans * weights).ravel()
 
-        if task.kept.any():
-            kept, unlimited = task.kept[:, None], UNLIMITED[:, None]
-            problem.kept = rows(np.where(kept, limits + OUTWARD[:, None] * task.give, unlimited), base)
-            limits = np.where(kept, unlimited, limits)
+        if task.bounds is not None:
+            bounds = self._at_points(task.bounds, task)
+            problem.kept = self._rows(bounds, base)
+            limits = np.where(SIDEWAYS * bounds <= SIDEWAYS * limits + SAME, SIDEWAYS * np.inf, limits)
         if np.isfinite(limits).any():
             prices = spread(settings.limit_weight), spread(settings.limit_linear_weight)
-            problem.bands.append(Band(*rows(limits, base), *prices))
+            problem.bands.append(Band(*self._rows(limits, base), *prices))
         if settings.banded:
             prices = spread(settings.outside_weight), np.zeros(base.size)
-            problem.bands.append(Band(*rows(_band(task), start.error), *prices))
+            problem.bands.append(Band(*self._rows(_band(task), start.error), *prices))
         return problem
 
 
@@ -223,17 +229,17 @@ def _within(values: Array, bounds: Array, exempt: Array | float = 0.0) -> bool:
     return bool((np.maximum(bounds[0] - values, values - bounds[1]) - exempt).max() <= SLACK)
 
 
-def _move_bounds(room: Array, speed: Array, count: int) -> tuple[Array, Array]:
-    """Bounds on each of `count` moves and on the total change after each; shape (2, count, MVs).
+def _move_bounds(room: Array, speed: Array, lengths: np.ndarray) -> tuple[Array, Array]:
+    """Bounds on moves of these `lengths` and on the total change after each; shape (2, moves, MVs).
 
     An MV outside its limits must come back as fast as it may. Those moves are fixed and their totals left free,
     because bounding both would make the QP degenerate.
     """
-    moves, values = np.repeat(speed[:, None], count, axis=1), np.repeat(room[:, None], count, axis=1)
+    moves, values = speed[:, None] * lengths[:, None], np.repeat(room[:, None], len(lengths), axis=1)
     for j in np.flatnonzero((room[0] > SLACK) | (room[1] < -SLACK) | (room[0] == room[1])):
         side = int(room[0, j] > 0)
         distance = abs(room[1 - side, j])
-        travel = np.minimum(min(abs(speed[side, j]), distance) * np.arange(1, count + 1), distance)
+        travel = np.minimum(min(abs(speed[side, j]), distance) * lengths.cumsum(), distance)
         forced = (travel < distance) | (room[0, j] == room[1, j])
         moves[:, forced, j] = OUTWARD[side, 0] * np.diff(travel, prepend=0.0)[forced]
         values[:, forced, j] = UNLIMITED

@@ -9,7 +9,16 @@ from scipy import sparse
 
 from steadyhand.config.errors import ConfigError, Problem
 from steadyhand.config.schema import Config
-from steadyhand.control.disturbances import Chooser, Source, as_matrices, bias_matrices, noise_level, tuned
+from steadyhand.config.variables import Cv
+from steadyhand.control.disturbances import (
+    DEFAULT_LEVEL,
+    Chooser,
+    Source,
+    as_matrices,
+    bias_matrices,
+    noise_level,
+    tuned,
+)
 from steadyhand.control.settings import vector
 from steadyhand.models.linear import Array, Mask, Matrix, riccati
 from steadyhand.models.sampled import SampledModel
@@ -24,6 +33,7 @@ FORGETTING = 1e-4
 class Observer:
     """A prediction error e corrects (states, disturbances) by gain(usable)·e; the gain may leave the states out."""
 
+    kind: str
     bd: Matrix
     cd: Matrix
     measured: Mask
@@ -49,7 +59,7 @@ def design_observer(config: Config, model: SampledModel, steady: SteadyState) ->
     gain: Callable[[Mask], Array]
     if kind == "bias":
         bd, cd = bias_matrices(model, steady)
-        gain = partial(_bias_gain, config, steady)
+        gain = partial(_bias_gain, config, model, steady)
     else:
         noisy = _Filter(config, model, measured)
         bd, cd, gain = (
@@ -66,7 +76,7 @@ def design_observer(config: Config, model: SampledModel, steady: SteadyState) ->
         return gain(np.frombuffer(usable, dtype=bool))
 
     cached(measured.tobytes())
-    return Observer(bd, cd, measured, cached)
+    return Observer(kind, bd, cd, measured, cached)
 
 
 def _with_slopes(
@@ -79,10 +89,48 @@ def _with_slopes(
     return bd, cd, lambda usable: np.pad(gain(usable), ((0, count), (0, 0)))
 
 
-def _bias_gain(config: Config, steady: SteadyState, usable: Mask) -> Array:
-    factor = vector((cv.integration_factor for cv in config.cv.values()), config.estimator.filter_factor) * usable
-    slopes = np.linalg.pinv(steady.levels * usable[:, None], rcond=1e-9) * config.estimator.slope_factor * factor**2
-    return np.vstack([np.diag(factor), slopes])
+def _bias_gain(config: Config, model: SampledModel, steady: SteadyState, usable: Mask) -> Array:
+    tuning, cvs = config.estimator, config.cv.values()
+    factor = vector((cv.integration_factor for cv in cvs), tuning.filter_factor)
+    slope, drifts = tuning.slope_factor * factor**2, level_drift(steady, model.n_mv)
+    for i, cv in enumerate(cvs):
+        if not steady.integrating[i]:
+            factor[i] = min(factor[i], walk_gain(_restlessness(cv, DEFAULT_LEVEL)))
+        elif np.isfinite(ratio := _restlessness(cv, drifts[i])):
+            factor[i], slope[i] = np.minimum([factor[i], slope[i]], np.ravel(level_gains(np.array([ratio]))))
+    slopes = np.linalg.pinv(steady.levels * usable[:, None], rcond=1e-9) * slope * usable
+    return np.vstack([np.diag(factor * usable), slopes])
+
+
+def lab_share(config: Config, i: int, span: float) -> float:
+    """How much of its error an analyser's result corrects, `span` samples after the last one."""
+    cv = list(config.cv.values())[i]
+    most = cv.integration_factor or config.estimator.filter_factor
+    return min(most, walk_gain(_restlessness(cv, DEFAULT_LEVEL) * span**0.5))
+
+
+def _restlessness(cv: Cv, usual_drift: float) -> float:
+    """Its `drift` over its `noise`; infinite, so that they limit no gain, unless the file tunes it by these."""
+    if cv.integration_factor is not None or (cv.noise is None and cv.drift is None) or cv.noise == 0:
+        return np.inf
+    return (usual_drift if cv.drift is None else cv.drift / cv.scale) / noise_level(cv)
+
+
+def walk_gain(ratio: float) -> float:
+    """The Kalman gain f for a random walk in white noise: f/√(1 − f) = drift/noise = `ratio`."""
+    return float(2 / (1 + np.hypot(1, 2 / ratio)))
+
+
+def level_gains(ratio: Array) -> tuple[Array, Array]:
+    """The Kalman gains on a level and on its slope, if the slope drifts `ratio` times the noise (Kalata, 1984)."""
+    root = 4 / (4 + ratio + np.sqrt(ratio * (8 + ratio)))
+    return 1 - root**2, 2 * (1 - root) ** 2
+
+
+def level_drift(steady: SteadyState, n_mv: int) -> Array:
+    """How fast a level's slope is expected to change: as if its strongest MV drifted by a tenth of its `scale`."""
+    strongest = np.abs(steady.inputs.slope[:, :n_mv]).max(axis=1)
+    return DEFAULT_LEVEL * np.where(strongest > 0, strongest, DEFAULT_LEVEL)
 
 
 class _Filter:

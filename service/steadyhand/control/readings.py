@@ -1,11 +1,19 @@
 """Turns whatever the caller passed into numbers and flags, without ever raising."""
 
 import math
+from collections.abc import Mapping
 from datetime import datetime
+from difflib import get_close_matches
+from functools import lru_cache
 from typing import Any
+
+from steadyhand.config.schema import Config
 
 Moment = datetime | float
 """A date and time, or a number in the file's `time_unit` on a clock of the caller's own."""
+FACTS = ("remote", "windup_low", "windup_high", "write_failed", "resolution")
+"""What may be said of an MV's loop."""
+_OUTSIDE = ("plant.connected", "plant.permit", "plant.waiting", "setup.background")
 
 
 def number(value: Any) -> float:
@@ -36,3 +44,36 @@ def time_between(earlier: Any, later: Any, unit_seconds: float) -> float:
         except (OverflowError, OSError, ValueError):
             return math.nan
     return number(later) - number(earlier)
+
+
+class Vocabulary:
+    """The keys that readings may have."""
+
+    def __init__(self, config: Config) -> None:
+        measured = [name for name, v in (*config.cv.items(), *config.dv.items()) if v.measured]
+        self._needed = frozenset([*config.mv, *measured])
+        self._known = frozenset(
+            [
+                *(*config.mv, *config.cv, *config.dv, *_OUTSIDE),
+                *(f"mv.{name}.{fact}" for name in config.mv for fact in FACTS),
+                *(f"cv.{name}.sampled_at" for name in config.cv),
+                *(f"dv.{name}.forecast" for name in config.dv),
+            ]
+        )
+        self._complain = lru_cache(maxsize=8)(self._complaints)
+
+    def complaints(self, readings: Mapping[str, Any]) -> tuple[str, ...]:
+        """Names the keys that look like a slip. A caller may well pass on other tags of its plant."""
+        if self._known.issuperset(readings):
+            return ()
+        return self._complain(frozenset(readings.keys() - self._known), self._needed.issubset(readings))
+
+    def _complaints(self, unknown: frozenset[Any], complete: bool) -> tuple[str, ...]:
+        found = []
+        spellings = {key.lower(): key for key in self._known}
+        for key in sorted(str(key)[:80] for key in unknown)[:200]:
+            near = get_close_matches(key.lower(), spellings, 1, 0.8)
+            if "." in key or near or not complete:
+                found.append(f"{key!r} (did you mean {spellings[near[0]]!r}?)" if near else repr(key))
+        more = f" and {len(found) - 3} more" * (len(found) > 3)
+        return (f"the readings have the unknown key {', '.join(found[:3])}{more}",) if found else ()

@@ -28,8 +28,6 @@ class Regulator:
         self._design, self._lqr = design, config.regulator.kind == "lqr"
         self._move_weight = np.maximum(vector(v.move_weight for v in config.mv.values()), LEAST_MOVE_WEIGHT)
         self._target_weight = vector(v.target_weight for v in config.mv.values())
-        times = vector(cv.response_time for cv in config.cv.values())
-        self._approach = np.exp(-config.sample_time / np.maximum(times, 1e-3 * config.sample_time))
         terminal = config.horizon.terminal == "infinite"
         self._formers: list[Former] = [
             Condensing(design, terminal) if form == "condensed" else Staging(design, terminal) for form in design.forms
@@ -37,20 +35,15 @@ class Regulator:
         solver = config.regulator.solver
         self._named = None if solver in FORMS else backends.by_name(solver)
         model, grid = design.model, design.grid
-        probe = min(grid.samples, int(np.diff(model.slots).max()) + len(model.rest) + 1)
-        steps = np.abs(design.dynamics.step_responses(probe, slice(0, model.n_mv)))
-        felt = steps > 1e-11 * np.maximum(steps.max(axis=0), np.abs(design.rest_gain[:, : model.n_mv]))
-        self._dead = np.where(felt.any(axis=0), felt.argmax(axis=0), grid.samples)
-        """For each CV and MV, the samples that a move does not yet reach."""
         large = len(grid.points) * model.n_cv * model.n_mv * len(grid.starts) > 2_000_000
         self._law = lru_cache(maxsize=2 if large else 8)(self._build)
 
     def _build(self, moving: bytes, cv_weights: bytes) -> Lqr | Mpc:
         at = np.flatnonzero(np.frombuffer(moving, dtype=bool))
-        weights = Weights(at, self._move_weight[at], self._target_weight[at], np.frombuffer(cv_weights), self._approach)
+        weights = Weights(at, self._move_weight[at], self._target_weight[at], np.frombuffer(cv_weights))
         if self._lqr:
             return Lqr(self._design, weights)
-        return Mpc(self._design, weights, self._formers, self._dead[:, at].min(axis=1))
+        return Mpc(self._design, weights, self._formers, self._design.dead[:, at].min(axis=1))
 
     def prepare(self, moving: Mask, cv_weights: Array) -> None:
         """Factorise ahead of the first cycle."""
@@ -68,10 +61,10 @@ class Regulator:
             return law.plan(task.request, task.target, room, speed)
         return law.plan(task, room, speed, backend or self._named)
 
-    def shortfall(self, task: Task) -> float:
-        """By how much the best admissible moves must still pass one of the kept limits."""
+    def shortfall(self, task: Task, bounds: Array) -> float:
+        """By how much the best moves that keep the task's own bounds must still pass these."""
         law, room, speed = self._freedom(task)
-        return law.shortfall(task, room, speed) if isinstance(law, Mpc) and task.kept.any() else 0.0
+        return law.shortfall(task, room, speed, bounds) if isinstance(law, Mpc) else 0.0
 
     def _freedom(self, task: Task) -> tuple[Lqr | Mpc | None, Array, Array]:
         """The law for the MVs that can move, and the bounds on their total change and on each move."""

@@ -10,15 +10,13 @@ import numpy as np
 
 from steadyhand.config.schema import SECONDS, Config
 from steadyhand.config.variables import Cv
-from steadyhand.control.loops import FACTS, Loop
-from steadyhand.control.readings import Moment, number, time_between
+from steadyhand.control.loops import Loop
+from steadyhand.control.readings import FACTS, Moment, number, time_between
 from steadyhand.control.sensors import Sensor
 from steadyhand.models.linear import Array
 
 PREDICT_CYCLES = 10
 LAB_PREDICT_CYCLES = 500
-STALE_DV_CYCLES = 10
-"""What a DV did during a longer gap is already in the CVs' readings, so its return is not fed forward."""
 
 
 @dataclass(slots=True)
@@ -34,7 +32,7 @@ class Watch:
     """Cycles left over which it is blended back in, counting this one."""
     return_length: int = 0
     gap: float = 0.0
-    """Its prediction error when it returned, in units of `scale`."""
+    """The jump of its estimate when it returned, in units of `scale`."""
     absent: bool = False
     """Whether it had left the control problem before this return."""
     entry: float = 0.0
@@ -42,31 +40,23 @@ class Watch:
 
     @property
     def left(self) -> float:
-        """The share of its return that is still to come."""
-        return self.returning / (self.return_length + 1)
+        """The share of its return that is still to come. It starts and ends gently."""
+        time = self.returning / (self.return_length + 1)
+        return time * time * (3 - 2 * time)
 
 
 @dataclass(slots=True)
 class Usable:
-    """One cycle's readings in engineering units, with NaN for what is not to be used."""
+    """One cycle's new readings in engineering units, with NaN for what is not to be used."""
 
     inputs: Array
-    cvs: Array
+    gaps: Array
+    """For each input, the samples before this one in which it was not read."""
     rebased: list[int]
-    """Inputs whose new value is not a change."""
-    first: list[int]
-    """CVs that are read for the first time."""
-    results: dict[int, int]
-    """Intermittent CVs with a new result, and its age in samples."""
-    returning: dict[int, Watch]
-
-    def blend(self, error: Array) -> Array:
-        """Let the error that built up while a CV was away in gradually."""
-        for i, watch in self.returning.items():
-            if watch.returning == watch.return_length:
-                watch.gap = 0.0 if math.isnan(error[i]) or i in self.results else float(error[i])
-            error[i] -= watch.gap * watch.left
-        return error
+    """Inputs that are read for the first time."""
+    cvs: Array
+    ages: Array
+    """For each CV, how many samples ago its reading was taken."""
 
 
 class Screen:
@@ -78,6 +68,7 @@ class Screen:
 
     def check(self, config: Config, readings: Mapping[str, Any], elapsed: int, now: Moment) -> Usable:
         inputs: list[float] = []
+        gaps: list[int] = []
         rebased: list[int] = []
         for name, loop in self.loops.items():
             loop.check(name, self._keys[name], readings, config.mv[name], config.fallback.retry_cycles)
@@ -85,36 +76,33 @@ class Screen:
                 loop.seen = True
                 rebased.append(len(inputs))
             inputs.append(loop.value)
+            gaps.append(loop.missing + elapsed - 1)
+            loop.missing = loop.missing + elapsed if math.isnan(loop.value) else 0
         for name, sensor in self.dvs.items():
-            dv, new = config.dv[name], math.isnan(sensor.good)
+            dv, new = config.dv[name], not sensor.used
+            gaps.append(sensor.missing + elapsed - 1 if dv.measured else 0)
             if not dv.measured and dv.enabled and dv.forecast is not None:
                 inputs.append(dv.forecast)
             elif dv.measured and sensor.check(number(readings.get(name)), dv, elapsed) and dv.enabled:
-                if new or sensor.missing > STALE_DV_CYCLES:
+                if new:
                     rebased.append(len(inputs))
                 inputs.append(sensor.good)
-                sensor.missing = 0
+                sensor.missing, sensor.used = 0, True
             else:
                 inputs.append(math.nan)
-                sensor.missing += elapsed if dv.enabled else STALE_DV_CYCLES + 1
-        usable = Usable(np.array(inputs), np.full(len(self.cvs), math.nan), rebased, [], {}, {})
+                sensor.missing += elapsed
+        usable = Usable(
+            np.array(inputs), np.array(gaps), rebased, np.full(len(self.cvs), math.nan), np.zeros(len(self.cvs))
+        )
         for i, (name, watch) in enumerate(self.cvs.items()):
             cv, before = config.cv[name], watch.sensor.good
             if not self._check_cv(watch, cv, number(readings.get(name)), elapsed):
                 continue
-            usable.cvs[i] = watch.sensor.good
-            if watch.returning:
-                usable.returning[i] = watch
-            age = (
-                _result_age(config, watch, cv, before, readings.get(f"cv.{name}.sampled_at"), now)
-                if cv.intermittent
-                else None
-            )
-            if not watch.seen:
-                watch.seen = True
-                usable.first.append(i)
-            elif age is not None:
-                usable.results[i] = age
+            age: int | None = 0
+            if cv.intermittent:
+                age = _result_age(config, watch, cv, before, readings.get(f"cv.{name}.sampled_at"), now)
+            if age is not None or not watch.seen:
+                usable.cvs[i], usable.ages[i], watch.seen = watch.sensor.good, age or 0, True
         return usable
 
     @staticmethod
@@ -143,6 +131,12 @@ class Screen:
         else:
             watch.status = "predicted"
         return False
+
+    def note_returns(self, estimate: Array, correction: Array) -> None:
+        """Remember where the CVs that have just returned are eased in from."""
+        for i, watch in enumerate(self.cvs.values()):
+            if watch.returning and watch.returning == watch.return_length and watch.status == "ok":
+                watch.entry, watch.gap = float(estimate[i]), float(correction[i])
 
     def situation(self) -> str:
         """Changes whenever a variable's status does."""

@@ -26,6 +26,8 @@ class Sensor:
     heading: float = 0.0
     missing: int = 0
     """Samples since a reading was last used."""
+    used: bool = False
+    """For a DV: whether any reading has reached the model."""
     fault: str = ""
     """Why this cycle's reading is not used, as the end of a sentence about the variable."""
 

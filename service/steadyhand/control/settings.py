@@ -114,20 +114,27 @@ class Settings:
         mv, cv = np.hsplit(margins, [len(self.max_move)])
         return replace(self, mv=self.mv.keeping(mv), cv=self.cv.keeping(cv))
 
+    def same_goals(self, other: "Settings") -> bool:
+        def goals(of: Settings) -> Array:
+            economies = (np.vstack([e.limits, e.margins, e.cost, e.quadratic_cost]).ravel() for e in (of.mv, of.cv))
+            return np.concatenate([*economies, of.setpoint, of.ideal, of.ranks.ravel()])
+
+        return np.array_equal(goals(self), goals(other), equal_nan=True)
+
     def constrains(self, i: int) -> bool:
         """Whether this CV has a limit or a setpoint."""
         return bool(np.isfinite([*self.cv.limits[:, i], self.setpoint[i]]).any())
 
-    def broken_hard_limits(self, values: Array, used: Mask) -> list[list[int]]:
-        """Each as its side and its CV."""
-        return np.argwhere((OUTWARD * (values - self.cv.limits) > 1e-5) & self.hard & used).tolist()
+    def eased(self, i: int, entry: float, jump: float, share: float) -> "Settings":
+        """For a CV whose estimate has made this `jump` to `entry` as its reading returned.
 
-    def eased(self, i: int, entry: float, share: float) -> "Settings":
-        """For a CV that returns at `entry`: its setpoint, and any limit that it breaks, this share of the way there."""
+        Its setpoint, and any limit that it breaks, are taken this share of the way there, but no further than the jump.
+        """
         setpoint, limits = self.setpoint.copy(), self.cv.limits.copy()
-        setpoint[i] += share * (entry - setpoint[i])
+        reach = (-np.inf, np.inf) if np.isnan(jump) else (min(jump, 0.0), max(jump, 0.0))
+        setpoint[i] += share * np.clip(entry - setpoint[i], *reach)
         if not self.hard[i]:
-            limits[:, i] += share * OUTWARD[:, 0] * np.maximum(OUTWARD[:, 0] * (entry - limits[:, i]), 0.0)
+            limits[:, i] += share * np.clip(entry - limits[:, i], [reach[0], 0.0], [0.0, reach[1]])
         return replace(self, setpoint=setpoint, cv=replace(self.cv, limits=limits))
 
 

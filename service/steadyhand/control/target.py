@@ -1,55 +1,25 @@
 """The steady-state target: where the plant should come to rest.
 
 The unknowns t are the changes of the free MVs, and of the integrators' content in the directions that these can
-reach. The goals, in order: MV limits; the integrators' balance; hard CV limits; CV limits and setpoints by rank;
+reach. The goals, in order: MV limits; hard CV limits; CV limits, setpoints and the integrators' balance by rank;
 economic cost; ideal values; least movement.
 """
 
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
 from steadyhand.control.design import Design
-from steadyhand.control.exchange import Goal, Request, Target
+from steadyhand.control.exchange import Goal, Pace, Request, Target
+from steadyhand.control.ranking import Posed, Reach, by_rank
 from steadyhand.control.settings import OUTWARD, UNLIMITED
 from steadyhand.models.linear import Array, Mask, column_space
 from steadyhand.solvers.problem import Backend
-from steadyhand.solvers.ranked import Ranked
 
 TOUCHING = 1e-6
 """A target this close to a limit is on it, in units of `scale`."""
 GIVEN_UP = 1e-5
 EXPLAINED = 3
-
-
-@dataclass(frozen=True)
-class _Reach:
-    """How t acts on the CVs, their slopes and the integrators' content."""
-
-    gain: Array
-    slope: Array
-    content: Array
-
-
-@dataclass(slots=True)
-class _Problem:
-    request: Request
-    reach: _Reach
-    rest: Array
-    """The CVs at t = 0."""
-    ramps: Array
-    balanced: Mask
-    bounds: Array
-    """On t; two rows."""
-    limits: Array
-    """On the CVs that are in use, less their margins; two rows."""
-    setpoint: Array
-    ideal: Array
-    """As a change; NaN where none is sought."""
-    called: Mask
-    anchor: Array
-    """The t that counts as no movement."""
 
 
 class Targeter:
@@ -58,7 +28,7 @@ class Targeter:
         self._reach = lru_cache(maxsize=16)(self._build_reach)
         self._inverse = lru_cache(maxsize=16)(self._build_inverse)
 
-    def _build_reach(self, free: bytes) -> _Reach:
+    def _build_reach(self, free: bytes) -> Reach:
         design, steady = self._design, self._design.steady
         n_mv, mask = design.model.n_mv, np.frombuffer(free, dtype=bool)
         slope = design.rest_slope[:, :n_mv] * mask
@@ -66,7 +36,7 @@ class Targeter:
         directions = column_space(steady.levels if steady.chained else slope[:, sizes > 0] / sizes[sizes > 0])
         directions[~steady.integrating] = 0.0
         content = np.linalg.pinv(steady.levels) @ directions
-        return _Reach(
+        return Reach(
             np.hstack([design.rest_gain[:, :n_mv], directions]),
             np.hstack([design.rest_slope[:, :n_mv], np.zeros_like(directions)]),
             np.hstack([np.zeros((len(content), n_mv)), content]),
@@ -81,8 +51,8 @@ class Targeter:
         movable[: len(free)] = np.frombuffer(free, dtype=bool)
         return rows, np.linalg.pinv(rows * movable, rcond=1e-9) * movable[:, None]
 
-    def solve(self, request: Request, called: Mask, backend: Backend) -> Target:
-        """`called` are the reserve MVs that may leave their ideal values."""
+    def solve(self, request: Request, called: Mask, backend: Backend, pace: Pace | None = None) -> Target:
+        """`called` are the reserve MVs that may leave their ideal values. With a `pace`, it is the working target."""
         design, settings = self._design, request.settings
         content = design.steady.content @ request.state[: design.model.n_states]
         constants = request.state[design.constants]
@@ -93,27 +63,34 @@ class Targeter:
         ideal = np.where(
             request.free & (request.optimise | (settings.reserve > 0)), settings.ideal - request.mv, np.nan
         )
-        problem = _Problem(
-            request,
-            reach,
-            request.offset + design.rest_gain @ constants + design.steady.levels @ content,
-            design.rest_slope @ constants,
-            design.steady.integrating & (np.isfinite(limits).any(axis=0) | ~np.isnan(setpoint)),
-            _bounds(request, resting, reach.gain.shape[1]),
-            limits,
-            setpoint,
-            np.where(resting, np.nan, ideal),
-            called & request.free,
-            np.concatenate([request.anchor * ~resting, np.zeros(reach.gain.shape[1] - len(called))]),
+        rest = request.offset + design.rest_gain @ constants + design.steady.levels @ content
+        watched = request.used if request.blind is None else request.used | request.blind
+        bounded = np.isfinite(settings.cv.limits).any(axis=0) | ~np.isnan(settings.setpoint)
+        if request.fences is not None:  # a blind level is kept in balance instead
+            limits = np.where(request.used | design.steady.integrating, limits, rest + OUTWARD * request.fences)
+        problem = Posed(
+            request=request,
+            reach=reach,
+            rest=rest,
+            ramps=design.rest_slope @ constants,
+            balanced=design.steady.integrating & watched & bounded,
+            design=design,
+            pace=pace,
+            bounds=_bounds(request, resting, reach.gain.shape[1]),
+            limits=limits,
+            setpoint=setpoint,
+            ideal=np.where(resting, np.nan, ideal),
+            called=called & request.free,
+            anchor=np.concatenate([request.anchor * ~resting, np.zeros(reach.gain.shape[1] - len(called))]),
         )
         n_mv, n_cv = len(request.mv), len(setpoint)
         t = self._directly(problem, request.free & ~resting)
         prices: tuple[Array, Array] | None = np.zeros(n_mv), np.zeros(n_cv)
         if t is None:
-            t, prices = _by_rank(problem, backend)
+            t, prices = by_rank(problem, backend)
         return _describe(problem, t, content + reach.content @ t, prices)
 
-    def _directly(self, problem: _Problem, free: Mask) -> Array | None:
+    def _directly(self, problem: Posed, free: Mask) -> Array | None:
         """The least movement that meets every setpoint, if that breaks nothing and nothing else is wanted."""
         if (problem.request.optimise and problem.request.settings.priced) or (
             problem.request.settings.wishing and not np.isnan(problem.ideal).all()
@@ -121,7 +98,7 @@ class Targeter:
             return None
         aimed = ~np.isnan(problem.setpoint)
         rows, inverse = self._inverse(free.tobytes(), problem.balanced.tobytes(), aimed.tobytes())
-        wanted = np.concatenate([-problem.ramps[problem.balanced], (problem.setpoint - problem.rest)[aimed]])
+        wanted = np.concatenate([problem.tilts[problem.balanced], (problem.setpoint - problem.rest)[aimed]])
         t = problem.anchor + inverse @ (wanted - rows @ problem.anchor)
         cv = problem.rest + problem.reach.gain @ t
         misses = [
@@ -144,70 +121,18 @@ def _bounds(request: Request, resting: Mask, size: int) -> Array:
     return bounds
 
 
-def _by_rank(problem: _Problem, backend: Backend) -> tuple[Array, tuple[Array, Array] | None]:
-    """Returns t, and the multipliers of the cost on the MVs and CVs: None if the cost has no bottom."""
-    request, settings, gain = problem.request, problem.request.settings, problem.reach.gain
-    n_mv, unit = len(request.mv), np.eye(gain.shape[1])
-    ranked = Ranked(problem.bounds[0], problem.bounds[1], backend)
-    if problem.balanced.any():
-        rows, level = problem.reach.slope[problem.balanced], -problem.ramps[problem.balanced]
-        ranked.meet(rows, level, level)
-    cvs, low, high, ranks = _goals(problem)
-    first = ranked.count
-    owners = np.zeros(0, dtype=int)
-    spare = np.flatnonzero(problem.called)
-    if not spare.size and ranked.try_all(gain[cvs], low, high):
-        owners = cvs
-    else:
-        # Reserves serve the limits, and only as far as needed: their ideal values come right after the last limit.
-        last_limit = ranks[low != high].max(initial=0.0) + 0.25
-        for rank in np.unique(np.append(ranks, last_limit)):
-            at = ranks == rank
-            if at.any():
-                ranked.meet(gain[cvs[at]], low[at], high[at])
-                owners = np.append(owners, cvs[at])
-            if rank == last_limit:
-                for order in np.unique(settings.reserve[spare])[::-1]:
-                    some = spare[settings.reserve[spare] == order]
-                    ranked.meet(unit[some], problem.ideal[some], problem.ideal[some])
-                    owners = np.append(owners, np.full(len(some), len(gain)))
-    prices: tuple[Array, Array] | None = np.zeros(n_mv), np.zeros(len(gain))
-    if request.optimise and settings.priced:
-        rows = np.vstack([unit[:n_mv], gain * request.used[:, None]])
-        curve = np.concatenate([settings.mv.quadratic_cost, settings.cv.quadratic_cost])
-        away = np.concatenate([request.mv - settings.mv.nominal, problem.rest - settings.cv.nominal])
-        root = np.sqrt(curve[curve > 0])
-        linear = np.concatenate([settings.mv.cost, settings.cv.cost]) @ rows
-        forces = ranked.minimise(linear, root[:, None] * rows[curve > 0], root * away[curve > 0])
-        prices = None
-        if forces is not None:
-            prices = forces[:n_mv], np.bincount(owners, forces[first:], len(gain) + 1)[:-1].astype(float)
-    wished = np.flatnonzero(~np.isnan(problem.ideal))
-    if wished.size:
-        ranked.meet(unit[wished], problem.ideal[wished], problem.ideal[wished])
-    return np.clip(ranked.nearest(problem.anchor), *problem.bounds), prices
-
-
-def _goals(problem: _Problem) -> tuple[np.ndarray, Array, Array, Array]:
-    """Each CV goal as its CV, the bounds on that CV's change, and its rank. A margin ranks just after its limit."""
-    settings = problem.request.settings
-    limits = np.where(problem.request.used, settings.cv.limits, np.nan)
-    values = np.vstack([limits, np.where(settings.cv.margins > 0, problem.limits, np.nan), problem.setpoint])
-    ranks = np.vstack([settings.ranks[:2] * ~settings.hard, settings.ranks[:2] + 0.5, settings.ranks[2]])
-    kinds, cvs = np.nonzero(np.isfinite(values))
-    change = values[kinds, cvs] - problem.rest[cvs]
-    low, high = np.where(kinds % 2 == 0, change, -np.inf), np.where((kinds % 2 == 1) | (kinds == 4), change, np.inf)
-    return cvs, low, high, ranks[kinds, cvs]
-
-
-def _describe(problem: _Problem, t: Array, content: Array, prices: tuple[Array, Array] | None) -> Target:
+def _describe(problem: Posed, t: Array, content: Array, prices: tuple[Array, Array] | None) -> Target:
     request, settings = problem.request, problem.request.settings
     mv, cv = request.mv + t[: len(request.mv)], problem.rest + problem.reach.gain @ t
     missed = np.concatenate([OUTWARD * (cv - settings.cv.limits), np.abs(cv - problem.setpoint)[None]])
     missed = np.where((missed > GIVEN_UP) & request.used, missed, 0.0)
     ramps = (problem.ramps + problem.reach.slope @ t) * problem.balanced
     mv_binds = (OUTWARD * (mv - settings.mv.limits) + settings.mv.margins > -TOUCHING) & request.free
-    cv_binds = OUTWARD * (cv - problem.limits) > -TOUCHING
+    tight = OUTWARD * (cv - problem.limits) > -TOUCHING
+    cv_binds, fences = tight & request.used, None
+    if request.fences is not None:
+        fences = np.where(np.isfinite(request.fences) & np.isinf(problem.limits), cv, problem.limits)
+        fences = np.where(request.used, UNLIMITED, fences)
     mv_forces, cv_forces = prices or (np.zeros(len(mv)), np.zeros(len(cv)))
     return Target(
         mv,
@@ -219,12 +144,13 @@ def _describe(problem: _Problem, t: Array, content: Array, prices: tuple[Array, 
         np.maximum(OUTWARD * cv_forces, 0.0) * cv_binds,
         missed,
         np.where(np.abs(ramps) > TOUCHING, ramps, 0.0),
-        _conflicts(problem, t, missed, cv_binds) if np.count_nonzero(missed) else {},
+        _conflicts(problem, t, missed, tight) if np.count_nonzero(missed) and not problem.pace else {},
+        fences,
         unbounded=prices is None,
     )
 
 
-def _conflicts(problem: _Problem, t: Array, missed: Array, binds: Mask) -> dict[Goal, list[Goal]]:
+def _conflicts(problem: Posed, t: Array, missed: Array, binds: Mask) -> dict[Goal, list[Goal]]:
     """A goal's row is a mix of the rows that stand in its way: those of tight goals that rank as high or higher."""
     settings = problem.request.settings
     ranks = settings.ranks.copy()

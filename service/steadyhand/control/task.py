@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from steadyhand.control.exchange import Request, Target
-from steadyhand.control.outlook import Outlook
+from steadyhand.control.path import Path
 from steadyhand.models.linear import Array, Mask
 
 
@@ -17,36 +17,28 @@ class Task:
 
     request: Request
     target: Target
+    """The working target."""
     called: Mask
     """Reserve MVs that may move."""
-    kept: Mask
-    """The CV limits that must hold exactly; two rows."""
-    give: float = 0.0
-    """How far those may be passed, to make up for rounding."""
-    outlook: Outlook | None = None
-
-    @property
-    def final(self) -> Target:
-        """The target at the end of the horizon."""
-        return self.outlook.final if self.outlook else self.target
+    path: Path
+    bounds: Array | None = None
+    """What the CVs must keep exactly, shaped like the path's limits."""
 
 
 class Drive(NamedTuple):
-    """All that the unconstrained plan depends on, and it does so linearly. CVs count from their final targets."""
+    """All that the unconstrained plan along a flat path depends on, and it does so linearly."""
 
     state: Array
     offset: Array
-    estimate: Array
-    """From the present target."""
+    """With the CVs counted from their final targets."""
     mv_change: Array
-    """From the MVs' values to their targets."""
+    """From the MVs' values to their final targets."""
     content: Array
 
     @classmethod
     def of(cls, task: Task) -> "Drive":
-        request, target = task.request, task.final
-        now = request.estimate - task.target.cv
-        return cls(request.state, request.offset - target.cv, now, target.mv - request.mv, target.content)
+        request, target = task.request, task.path.final
+        return cls(request.state, request.offset - target.cv, target.mv - request.mv, target.content)
 
 
 @dataclass(frozen=True)
@@ -57,5 +49,3 @@ class Weights:
     move: Array
     target: Array
     cv: Array
-    approach: Array
-    """The share of each CV's error that its reference trajectory leaves after one sample."""

@@ -62,13 +62,17 @@ class Dynamics:
                 states[k] += f @ states[k - 1]
         return states
 
-    def state_after(self, ages: np.ndarray) -> Array:
-        """The steered states, so many samples after a unit move of each MV; shape (states, ages, MVs)."""
-        n = self.n_steered
+    def state_after(self, shares: Matrix) -> Array:
+        """The steered states at the end, if each MV makes these shares (samples, moves) of a unit move.
+
+        The shape is (states, moves, MVs).
+        """
+        n, entries = self.n_steered, sparse.csr_array(shares)
         f, state = compact(self.f[:n, :n]), self.g[:n, : self.n_mv].toarray()
-        found = np.empty((n, len(ages), self.n_mv))
-        for age in range(1, int(ages.max()) + 1):
-            found[:, ages == age] = state[:, None]
+        found = np.zeros((n, shares.shape[1], self.n_mv))
+        for k in reversed(range(shares.shape[0])):
+            for at in range(entries.indptr[k], entries.indptr[k + 1]):
+                found[:, entries.indices[at]] += entries.data[at] * state
             state = f @ state
         return found
 

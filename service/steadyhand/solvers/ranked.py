@@ -1,6 +1,7 @@
 """Goals in order of rank: each is met as well as it can be without costing an earlier one anything."""
 
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,14 @@ MET = 1e-8
 PROXIMAL = 1e-7
 """Relative weight on the step, which makes each subproblem strictly convex. Repeating it removes its bias."""
 UNBOUNDED = 1e7
+NOISE_WORTH = 4.0
+"""Standard deviations of the noise's effect on the least cost. A smaller gain is not hurried after."""
+
+
+class Leeway(NamedTuple):
+    anchor: Array
+    noise: Array
+    """The standard deviation of the bounds of each row given to `meet`."""
 
 
 class Ranked:
@@ -56,8 +65,11 @@ class Ranked:
             self._keep(rows, low, high, rows[low == high])
         return True
 
-    def minimise(self, linear: Array, squares: Array, offsets: Array) -> Array | None:
-        """Minimise linearᵀ·x + ‖squares·x + offsets‖², and return the rows' multipliers; None if it has no bottom."""
+    def minimise(self, linear: Array, squares: Array, offsets: Array, leeway: Leeway | None = None) -> Array | None:
+        """Minimise linearᵀ·x + ‖squares·x + offsets‖², and return the rows' multipliers; None if it has no bottom.
+
+        With a `leeway`, x goes only part of the way there, though the multipliers are those of the bottom.
+        """
         start, reduced = self.x, squares @ self._basis
         curve, n = 2 * reduced.T @ reduced, self._basis.shape[1]
         whole = linear + 2 * (squares @ self.x + offsets) @ squares
@@ -74,8 +86,32 @@ class Ranked:
                 return None
             if weight * np.abs(step).max() < 1e-11:
                 break
-        self._pin(np.vstack([self._rows[self._pressed(forces, 1e-8)], squares, linear]))
+        pressed = self._pressed(forces, 1e-8)
+        if leeway:
+            self._fall_short(linear, squares, offsets, leeway, forces * size)
+        self._pin(np.vstack([self._rows[pressed], squares, linear]))
         return forces * size
+
+    def _fall_short(self, linear: Array, squares: Array, offsets: Array, leeway: Leeway, forces: Array) -> None:
+        """Take the shortest proximal step from the anchor that loses no more than the noise is worth.
+
+        It is never nil: downhill it is as long as the noise is wide, so the bottom is still reached in the end.
+        """
+        noise = np.zeros(self.count)
+        noise[len(self.x) :] = leeway.noise
+        worth = float(np.linalg.norm(forces * noise))
+        steepness = float(np.linalg.norm((forces * (noise > 0)) @ self._rows @ self._basis))
+        if worth < 1e-6 * np.abs(forces).max(initial=0.0) or not steepness:
+            return
+        width = (noise / np.maximum(np.linalg.norm(self._rows, axis=1), 1e-300))[forces != 0].max()
+        reduced, n, away = squares @ self._basis, self._basis.shape[1], (self.x - leeway.anchor) @ self._basis
+        slope, curve = (linear + 2 * (squares @ self.x + offsets) @ squares) @ self._basis, 2 * reduced.T @ reduced
+        for turn in range(12):
+            stride = 3**turn * width / steepness
+            step = self._feasible_step(np.eye(n) + stride * curve, away + stride * slope)[0]
+            if slope @ step + step @ curve @ step / 2 <= NOISE_WORTH * worth:
+                self.x = self.x + self._basis @ step
+                return
 
     def nearest(self, point: Array) -> Array:
         """The best point that is closest to this one."""

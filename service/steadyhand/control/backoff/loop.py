@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from steadyhand.control.backoff.plane import Plane
-from steadyhand.control.exchange import Request, Target
+from steadyhand.control.exchange import Aim, Request, Target
+from steadyhand.control.path import Paths
 from steadyhand.control.regulator import Regulator
 from steadyhand.control.settings import UNLIMITED, Economy, Settings
 from steadyhand.control.target import Targeter
@@ -139,6 +140,7 @@ class Loop:
         """From the state, and the target's MVs, CVs and content, to the move."""
         plane, n_mv, n = self._plane, self._plane.n_mv, len(self._plane.names)
         regulator, settings = Regulator(plane.config, self._design), _from_rest(plane.settings)
+        paths = Paths(plane.config, self._design)
         law = np.zeros((n_mv, self._size + n + self._design.steady.modes.shape[1]))
         blank = self._request(settings, np.zeros(self._size), np.zeros(n), np.zeros(n_mv))
         rest: Target = self._targeter.solve(blank, blank.reserves, backends.active_set)
@@ -146,7 +148,9 @@ class Loop:
             unit = np.eye(1, law.shape[1], column)[0]
             state, mv, cv, content = np.split(unit, self._size + np.array([0, n_mv, n]))
             request = self._request(settings, state, np.zeros(n), np.zeros(n_mv))
-            task = Task(request, replace(rest, mv=mv, cv=cv, content=content), blank.reserves, rest.cv_binds)
+            target = replace(rest, mv=mv, cv=cv, content=content)
+            aim = Aim(target, target, 0 * cv, rest.cv_binds & False)
+            task = Task(request, target, blank.reserves, paths.lay(request, aim))
             law[:, column] = regulator.plan(task).moves[0]
         return law
 

@@ -1,0 +1,63 @@
+"""What the targets must remember from cycle to cycle: the fences of blind CVs, and how the levels drift."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from steadyhand.control.design import Design
+from steadyhand.control.estimator import Estimator
+from steadyhand.control.exchange import Aim, Request
+from steadyhand.control.settings import OUTWARD
+from steadyhand.models.linear import Array, Mask
+
+
+@dataclass(slots=True)
+class Bearings:
+    """As the fields of `Request` with these names, but in engineering units, so that they outlive a change of scale."""
+
+    fences: Array
+    """NaN while a CV is seen."""
+    homes: Array
+    leads: Array
+    mv: Array
+    """The last cycle's values of the MVs that were free, and NaN for the others."""
+
+    @classmethod
+    def none(cls, n_mv: int, n_cv: int) -> "Bearings":
+        return cls(np.full((2, n_cv), np.nan), np.full(n_cv, np.nan), np.zeros(n_cv), np.full(n_mv, np.nan))
+
+    def tell(self, request: Request, design: Design, blind: Mask) -> None:
+        """Bring them up to date with the controller's own moves, and put them into the request."""
+        scale, n_mv, levels = design.cv_scale, len(request.mv), design.steady.integrating
+        before, self.mv = self.mv, np.where(request.free, request.mv * design.mv_scale, np.nan)
+        if not (np.count_nonzero(blind) or np.count_nonzero(levels)):
+            self.fences.fill(np.nan)
+            return
+        moved, gain = np.nan_to_num(self.mv - before) / design.mv_scale, design.rest_gain[:, :n_mv]
+        self.leads = self.leads - design.rest_slope[:, :n_mv] @ moved * scale
+        request.homes, request.leads = self.homes / scale, self.leads / scale
+        # A fence stands where the CV would have come to rest when it was lost, with any transient kick taken back.
+        fresh = np.maximum(OUTWARD * (gain @ request.anchor), 0.0) * scale
+        fences = np.where(np.isnan(self.fences), fresh, self.fences - OUTWARD * (gain @ moved) * scale)
+        self.fences = np.where(blind & np.isfinite(request.settings.cv.limits), fences, np.nan)
+        request.blind = blind
+        if not np.isnan(self.fences).all():
+            request.fences = np.where(np.isnan(self.fences), np.inf, self.fences / scale)
+
+    def learn(self, aim: Aim | None, design: Design, estimator: Estimator) -> None:
+        """After each cycle. A level that rests while nothing steers it is where someone wants it."""
+        if not np.count_nonzero(design.steady.integrating):
+            return
+        scale, steered = design.cv_scale, np.zeros(len(self.homes), dtype=bool)
+        self.leads = np.zeros(len(scale))
+        if aim and aim.homes is not None and aim.leads is not None:
+            steered, self.leads = ~np.isnan(aim.homes), aim.leads * scale
+            self.homes = np.where(steered, aim.homes * scale, self.homes)
+        if (left := ~steered & ~np.isnan(self.homes)).any():
+            self.homes[left & estimator.resting()] = np.nan
+
+    def let_go(self) -> None:
+        """The MVs have been in other hands."""
+        self.fences.fill(np.nan)
+        self.leads.fill(0.0)
+        self.mv.fill(np.nan)

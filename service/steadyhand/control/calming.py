@@ -1,0 +1,44 @@
+"""Keeps noise out of the estimates that would turn it into needless moves."""
+
+import numpy as np
+
+from steadyhand.config.schema import Config, Estimator, OwnDisturbance
+from steadyhand.control.design import Design
+from steadyhand.control.observers import level_drift, level_gains
+from steadyhand.models.linear import Array, Mask
+
+BAND = 3.0
+"""The part of a prediction error within this many standard deviations of the noise is taken up slowly."""
+CALM_SHARE = 0.15
+WARM_UP = 15
+
+
+class Calming:
+    """Acts on levels and on CVs that only have to stay in range, unless the file says how they are to be filtered."""
+
+    def __init__(self, config: Config, design: Design) -> None:
+        usual, chosen, levels = Estimator(), config.estimator, design.steady.integrating
+        untuned = np.array([cv.drift is None and cv.integration_factor is None for cv in config.cv.values()])
+        variables = (*config.mv.values(), *config.cv.values(), *config.dv.values())
+        stated = any((v.noise, v.drift, v.integration_factor) != (None,) * 3 for v in variables)
+        stated = (stated or isinstance(chosen.disturbance, OwnDisturbance)) and design.observer.kind != "bias"
+        barred = stated or design.linear or design.model.growth > 1 or design.steady.chained
+        untuned &= design.observer.measured & (chosen.filter_factor == usual.filter_factor and not barred)
+        self._levels = untuned & levels & (chosen.slope_factor == usual.slope_factor)
+        self._others = untuned & ~levels
+        self._drift, self._most = level_drift(design.steady, design.model.n_mv), usual.slope_factor
+
+    def split(self, errors: Array, noise: Array, count: Array, ranging: Mask) -> tuple[Array, Array, Array] | None:
+        """What is left of `errors` for the observer, and the shifts and slopes that stand for the rest."""
+        others = self._others & ranging & (count >= WARM_UP)
+        calmed = (self._levels | others) & (noise > 1e-9) & (errors == errors)
+        if not np.count_nonzero(calmed):
+            return None
+        inside = np.where(calmed, np.minimum(np.maximum(errors, -BAND * noise), BAND * noise), 0.0)
+        shift, slope = level_gains(self._drift / np.maximum(noise, 1e-9))
+        # At first, a level's gains are those of a straight line through all its readings.
+        n = np.maximum(count, 2)
+        shift = np.maximum(shift, 2 * (2 * n - 1) / (n * (n + 1)))
+        slope = np.minimum(np.maximum(slope, 6 / (n * (n + 1))), self._most)
+        level = inside * self._levels
+        return errors - inside * (1 - CALM_SHARE * others), shift * level, slope * level

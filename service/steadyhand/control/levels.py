@@ -1,0 +1,129 @@
+"""A level is room to be used: the slopes that integrating CVs may have for now, on the way to their balance.
+
+The steady target balances every level. The working target is solved like it, but with these slopes. All is in units
+of `scale` and of samples.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from steadyhand.config.schema import Config
+from steadyhand.control.design import Design
+from steadyhand.control.exchange import Aim, Pace, Request, Target
+from steadyhand.control.settings import OUTWARD, vector
+from steadyhand.control.target import GIVEN_UP, TOUCHING
+from steadyhand.models.linear import Array, Mask
+
+SMOOTHING = 6.0
+"""The default time constant, in times that the MV's whole range takes to fill the level's."""
+UNLIMITED_RANGE = 100.0
+"""What stands in for the range of an MV without limits."""
+BRAKING = 0.8
+"""The share of its room within which a level that comes too fast is stopped."""
+GIVING_WAY = 0.2
+"""The share of the way to the best that the MVs can do, each sample, when they cannot balance a level."""
+SHORTEST_SPAN = 10.0
+
+
+class Levels:
+    def __init__(self, config: Config, design: Design) -> None:
+        self._design, steady, n_mv = design, design.steady, design.model.n_mv
+        self._slope, self._gain = design.rest_slope[:, :n_mv], design.rest_gain[:, :n_mv]
+        self._content = np.linalg.pinv(steady.levels)
+        alone = np.diag(steady.levels @ self._content) > 1 - 1e-9
+        self._roomy = alone & (design.model.growth == 1 and not steady.chained)
+        self._times = vector(cv.response_time for cv in config.cv.values()) / config.sample_time
+        squares = np.maximum((self._slope**2).sum(axis=1), 1e-300)
+        self._lag = np.maximum(-(self._gain * self._slope).sum(axis=1) / squares, 0.0)
+        """Each level's dead time and lags."""
+
+    def pace(self, request: Request, target: Target) -> Pace | None:
+        """The slopes for the working target, or None if that is the steady one."""
+        settings, design = request.settings, self._design
+        roomy = self._roomy & request.used & request.free.any()
+        if not np.count_nonzero(roomy):
+            return None
+        limits, aimed = settings.cv.limits, ~np.isnan(settings.setpoint)
+        roomy = roomy & (np.isfinite(limits).any(axis=0) | aimed) & (self._slope * request.free).any(axis=1)
+        smooth = roomy & (settings.weight == 0)
+        if not (smooth.any() or (roomy.any() and target.missed.any())):
+            return None
+        # Where each level would come to rest if it were balanced now.
+        level = design.rest(request.state, request.offset) + self._gain @ (target.mv - request.mv)
+        inner = limits - OUTWARD * settings.cv.margins
+        home = np.where(smooth, _home(request, inner), target.cv)
+        usual = self._time_constant(request, home)
+        span = float(np.clip(usual[roomy].min() / 4, SHORTEST_SPAN, max(design.grid.samples / 2, SHORTEST_SPAN)))
+        held = design.rest_slope @ request.state[design.constants]
+        slope = held if request.leads is None else held + request.leads
+        speed = 1 / np.where(self._times > 0, np.maximum(self._times, 3.0), usual)
+        room = np.maximum(np.where(slope > 0, inner[1] - level, level - inner[0]), 1e-12)
+        # A critically damped return to `home`, which brakes harder if the level would not stop within its room.
+        damping = np.minimum(np.maximum(2 * speed, np.abs(slope) / (2 * BRAKING * room)), 1.0)
+        drift = slope - damping * slope - speed**2 * (np.clip(level, *inner) - home)
+        drift = np.where(target.ramps == 0, drift, slope + GIVING_WAY * (target.ramps - slope)) * (not design.linear)
+        # A level with a weight is steered by the regulator. This slope only finds out whether its rank allows that.
+        probe = 1e-4 * np.abs(self._slope).max(axis=1) * np.sign(np.round(home - level, 6))
+        margins = (inner - level) / span
+        wanted = np.clip(np.where(smooth, drift, probe), *margins)
+        return Pace(roomy, smooth, (limits - level) / span, margins, wanted, drift - held, home, level, span)
+
+    def aim(self, request: Request, target: Target, pace: Pace | None, working: Target) -> Aim:
+        """With each level's target at the place where it will come to rest."""
+        if pace is None:
+            return Aim(target, target, np.sign(target.ramps), OUTWARD * target.ramps > 0)
+        tiny = 2e-5 * np.abs(self._slope).max(axis=1)
+        slopes = self._design.rest_slope @ request.state[self._design.constants] + self._slope @ (
+            working.mv - request.mv
+        )
+        short = np.where(pace.roomy, slopes - pace.wanted, target.ramps)
+        adrift = np.sign(short) * (np.abs(short) > tiny)
+        overrun = np.where(pace.roomy, OUTWARD * (slopes - pace.limits) > tiny, OUTWARD * target.ramps > 0)
+        pushed = np.where(target.ramps == 0, adrift * (adrift * slopes > tiny), np.sign(target.ramps))
+        inner = request.settings.cv.limits - OUTWARD * request.settings.cv.margins
+        edge = np.where(pushed > 0, inner[1], inner[0])
+        stuck = (adrift != 0) & (np.abs(slopes) <= tiny)
+        ends = np.where((pushed != 0) & np.isfinite(edge), edge, np.where(stuck, pace.level, pace.home))
+        # What cannot be balanced has no place to rest, and its goals stay as they are.
+        placed = pace.roomy & (pace.smooth | (target.ramps == 0))
+        target, working = (self._placed(request, each, placed, ends) for each in (target, working))
+        homes, leads = np.where(pace.smooth, pace.home, np.nan), np.where(pace.smooth, pace.leads + short, 0.0)
+        return Aim(target, working, adrift, overrun, pace.span, homes, leads, slopes * pace.roomy)
+
+    def _time_constant(self, request: Request, home: Array) -> Array:
+        """So a surge of a tenth of the MV's range takes up about a fifth of the level's."""
+        mv_range = np.diff(request.settings.mv.limits, axis=0)[0]
+        authority = (np.abs(self._slope) * np.where(np.isfinite(mv_range), mv_range, UNLIMITED_RANGE)).max(axis=1)
+        low, high = request.settings.cv.limits
+        width = np.where(np.isfinite(high - low), high - low, 2 * np.minimum(high - home, home - low))
+        filling = np.where(np.isfinite(width), width, 0.0) / np.maximum(authority, 1e-12)
+        return np.maximum(SMOOTHING * filling, 2 * SHORTEST_SPAN + 4 * self._lag)
+
+    def _placed(self, request: Request, target: Target, levels: Mask, ends: Array) -> Target:
+        settings, cv = request.settings, np.where(levels, ends, target.cv)
+        misses = np.concatenate([OUTWARD * (cv - settings.cv.limits), np.abs(cv - settings.setpoint)[None]])
+        binds = OUTWARD * (cv - settings.cv.limits) + settings.cv.margins > -TOUCHING
+        return replace(
+            target,
+            cv=cv,
+            content=target.content + self._content @ (cv - target.cv),
+            cv_binds=np.where(levels, binds, target.cv_binds),
+            missed=np.where(levels, np.where(misses > GIVEN_UP, misses, 0.0), target.missed),
+        )
+
+
+def _home(request: Request, inner: Array) -> Array:
+    """Where a level stood when control took over. If that is beyond a limit, the margin or a place well inside."""
+    settings = request.settings
+    home = (
+        request.estimate
+        if request.homes is None
+        else np.where(np.isnan(request.homes), request.estimate, request.homes)
+    )
+    beyond = OUTWARD * (home - inner)
+    width = inner[1] - inner[0]
+    inset = np.where(np.isfinite(width), width / 4, np.maximum(beyond, 1.0)) * (settings.cv.margins == 0)
+    for side in (0, 1):
+        home = np.where(beyond[side] > TOUCHING, inner[side] - OUTWARD[side] * inset[side], home)
+    return np.where(np.isnan(settings.setpoint), home, np.clip(settings.setpoint, *inner))

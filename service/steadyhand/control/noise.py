@@ -1,0 +1,40 @@
+"""How noisy each reading is, measured while the controller runs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from steadyhand.models.linear import Array
+
+WINDOW = 7
+AVERAGED = 30
+_MEDIAN = 0.6745 * 6**0.5
+"""Of the size of the second differences of white noise with a standard deviation of 1."""
+
+
+@dataclass(slots=True)
+class Noise:
+    """The standard deviation of each signal's white noise, from the median size of its second differences.
+
+    A step, a ramp or a slow load hardly shows in those, so an upset is not mistaken for noise.
+    """
+
+    level: Array
+    count: Array
+    """How many second differences have been seen."""
+    last: Array
+    window: Array
+
+    @classmethod
+    def none(cls, signals: int) -> "Noise":
+        return cls(np.zeros(signals), np.zeros(signals), np.zeros(signals), np.zeros((WINDOW, signals)))
+
+    def take(self, steps: Array) -> None:
+        """`steps` are the changes that the model does not explain, and NaN for a signal without a new reading."""
+        new = steps == steps
+        steps = np.where(new, steps, self.last)
+        shifted = np.concatenate([self.window[1:], np.abs(steps - self.last)[None]])
+        self.window, self.last, self.count = np.where(new, shifted, self.window), steps, self.count + new
+        median = np.sort(self.window, axis=0)[WINDOW // 2] / _MEDIAN
+        level = self.level + new * (median - self.level) / np.minimum(np.maximum(self.count - WINDOW, 1), AVERAGED)
+        self.level = np.minimum(level, 10 * median)  # a burst is forgotten as soon as the signal is clearly quiet
