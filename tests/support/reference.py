@@ -18,6 +18,33 @@ def dynamic_matrix(transfer, cv, mvs, samples, starts):
     return matrix.reshape(samples, -1)
 
 
+def widened(sign, limit, target, course):
+    """A given-up limit gives way only as far as the course to the target goes."""
+    return np.maximum(sign * limit, np.minimum(sign * target, sign * course))
+
+
+def course_to_targets(config, transfer, name, free, now, tags):
+    """A CV's prediction if each MV goes to its target as fast as it may."""
+    course, samples = free[name].copy(), len(free[name])
+    for mv, pair in transfer[name].items():
+        if mv in config.mv:
+            reach = (config.mv[mv].max_move or np.inf) * np.arange(1, samples + 1)
+            moves = np.diff(np.clip(tags[f"mv.{mv}.target"] - now[mv], -reach, reach), prepend=0.0)
+            course += np.convolve(moves, step_response(pair, samples))[:samples]
+    return course
+
+
+def mv_references(config, transfer, now, tags):
+    """The MVs' targets for each sample, delayed so that their steady effect on each CV keeps its `response_time`."""
+    samples, scales = config.horizon.prediction, np.array([mv.scale for mv in config.mv.values()])
+    targets = np.array([tags[f"mv.{name}.target"] for name in config.mv])
+    aimed = {name: cv for name, cv in config.cv.items() if cv.setpoint is not None}
+    gains = np.array([[transfer[y][u]["gain"] / cv.scale for u in config.mv] for y, cv in aimed.items()])
+    times = np.array([cv.response_time or 1e-9 for cv in aimed.values()])
+    left = gains @ ([now[name] for name in config.mv] - targets) * np.exp(-np.arange(1, samples + 1)[:, None] / times)
+    return targets + left @ np.linalg.pinv(gains * scales).T * scales
+
+
 def reference_moves(config, transfer, free, now, tags, points=None):
     """The best first moves, given each CV's free response, the MVs' values and the targets in `tags`."""
     horizon, mvs = config.horizon, list(config.mv)
@@ -26,13 +53,12 @@ def reference_moves(config, transfer, free, now, tags, points=None):
     scale = np.tile([mv.scale for mv in config.mv.values()], len(starts))
     n = len(scale)
     squares, rows, bounds, soft = [], [], [], []
+    aims = mv_references(config, transfer, now, tags)
     for j, (name, mv) in enumerate(config.mv.items()):
         moves = np.eye(n)[j :: len(mvs)] * mv.scale
         total = (np.arange(samples)[:, None] >= starts) @ moves
         squares.append((mv.move_weight, moves / mv.scale, np.zeros(len(starts))))
-        squares.append(
-            (mv.target_weight, total / mv.scale, np.full(samples, now[name] - tags[f"mv.{name}.target"]) / mv.scale)
-        )
+        squares.append((mv.target_weight, total / mv.scale, (now[name] - aims[:, j]) / mv.scale))
         for sign, limit in ((1, mv.high), (-1, mv.low)):
             if limit is not None:
                 rows.append(sign * total[starts] / mv.scale)
@@ -44,13 +70,22 @@ def reference_moves(config, transfer, free, now, tags, points=None):
         matrix = dynamic_matrix(transfer, name, mvs, samples, starts) * scale / cv.scale
         course, target = free[name] / cv.scale, tags[f"cv.{name}.target"] / cv.scale
         decay = np.exp(-np.arange(1, samples + 1) / cv.response_time) if cv.response_time else 0.0
-        error = course - target - (tags[f"cv.{name}.estimate"] / cv.scale - target) * decay
+        given = course_to_targets(config, transfer, name, free, now, tags) / cv.scale
+        low, high = -np.inf if cv.low is None else cv.low, np.inf if cv.high is None else cv.high
+        goal = np.clip(target * cv.scale if cv.setpoint is None else cv.setpoint, low, high) / cv.scale
+        aim = np.clip(given, min(goal, target), max(goal, target))
+        if cv.response_time:
+            steps, behind, aim = np.diff(aim, prepend=target), 0.0, aim.copy()
+            for k in range(samples):
+                behind = (behind - steps[k]) * np.exp(-1 / cv.response_time)
+                aim[k] += behind
+        error = course - aim - (tags[f"cv.{name}.estimate"] / cv.scale - target) * decay
         weight = float(cv.setpoint is not None) if cv.weight is None else cv.weight
         if points is not None:  # each point stands for the samples since the last; squares and rows take its root
             root = np.sqrt(np.diff(points, prepend=-1))
             squares.append((weight, matrix[points] * root[:, None], error[points] * root))
             for sign, limit in ((1, cv.high), (-1, cv.low)):
-                room = (max(sign * limit / cv.scale, sign * target) - sign * course)[points] * root
+                room = (widened(sign, limit / cv.scale, target, given) - sign * course)[points] * root
                 soft.append((cv.limit_weight, 0.0, sign * matrix[points] * root[:, None], room))
             continue
         squares.append((weight / 100 if cv.deadband else weight, matrix, error))
@@ -60,7 +95,7 @@ def reference_moves(config, transfer, free, now, tags, points=None):
                 soft.append((weight, 0.0, sign * matrix, cv.deadband / cv.scale - sign * error))
             if limit is None:
                 continue
-            room = (max(sign * limit / cv.scale, sign * target) - sign * course)[reached]
+            room = (widened(sign, limit / cv.scale, target, given) - sign * course)[reached]
             if cv.limit_kind == "soft":
                 soft.append((cv.limit_weight, cv.limit_linear_weight, sign * matrix[reached], room))
             else:

@@ -26,7 +26,7 @@ class Bearings:
     def none(cls, n_mv: int, n_cv: int) -> "Bearings":
         return cls(np.full((2, n_cv), np.nan), np.full(n_cv, np.nan), np.zeros(n_cv), np.full(n_mv, np.nan))
 
-    def tell(self, request: Request, design: Design, blind: Mask) -> None:
+    def tell(self, request: Request, design: Design, estimator: Estimator, blind: Mask) -> None:
         """Bring them up to date with the controller's own moves, and put them into the request."""
         scale, n_mv, levels = design.cv_scale, len(request.mv), design.steady.integrating
         before, self.mv = self.mv, np.where(request.free, request.mv * design.mv_scale, np.nan)
@@ -35,7 +35,12 @@ class Bearings:
             return
         moved, gain = np.nan_to_num(self.mv - before) / design.mv_scale, design.rest_gain[:, :n_mv]
         self.leads = self.leads - design.rest_slope[:, :n_mv] @ moved * scale
-        request.homes, request.leads = self.homes / scale, self.leads / scale
+        if (new := levels & np.isnan(self.homes) & request.used & (request.settings.weight == 0)).any():
+            # A level that is found on the move was not put there on purpose, so it gets room on both sides.
+            low, high = request.settings.cv.limits
+            inset = np.where(np.isfinite(high - low) & ~estimator.resting(), (high - low) / 4, -np.inf)
+            self.homes = np.where(new, np.clip(request.estimate, low + inset, high - inset) * scale, self.homes)
+        request.homes, request.leads, request.surprise = self.homes / scale, self.leads / scale, estimator.surprise
         # A fence stands where the CV would have come to rest when it was lost, with any transient kick taken back.
         fresh = np.maximum(OUTWARD * (gain @ request.anchor), 0.0) * scale
         fences = np.where(np.isnan(self.fences), fresh, self.fences - OUTWARD * (gain @ moved) * scale)

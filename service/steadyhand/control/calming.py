@@ -9,6 +9,8 @@ from steadyhand.models.linear import Array, Mask
 
 BAND = 3.0
 """The part of a prediction error within this many standard deviations of the noise is taken up slowly."""
+WILD = 10.0
+"""Up to this many, a level's error is taken up as `bias` would: other estimators can make far more of it."""
 CALM_SHARE = 0.15
 WARM_UP = 15
 
@@ -34,11 +36,15 @@ class Calming:
         calmed = (self._levels | others) & (noise > 1e-9) & (errors == errors)
         if not np.count_nonzero(calmed):
             return None
-        inside = np.where(calmed, np.minimum(np.maximum(errors, -BAND * noise), BAND * noise), 0.0)
+        inside = np.where(calmed, _within(errors, BAND * noise), 0.0)
         shift, slope = level_gains(self._drift / np.maximum(noise, 1e-9))
         # At first, a level's gains are those of a straight line through all its readings.
         n = np.maximum(count, 2)
         shift = np.maximum(shift, 2 * (2 * n - 1) / (n * (n + 1)))
         slope = np.minimum(np.maximum(slope, 6 / (n * (n + 1))), self._most)
-        level = inside * self._levels
-        return errors - inside * (1 - CALM_SHARE * others), shift * level, slope * level
+        level, odd = inside * self._levels, np.where(calmed & self._levels, _within(errors, WILD * noise) - inside, 0.0)
+        return errors - inside * (1 - CALM_SHARE * others) - odd, shift * level + odd, slope * level + self._most * odd
+
+
+def _within(values: Array, bound: Array) -> Array:
+    return np.minimum(np.maximum(values, -bound), bound)

@@ -174,8 +174,8 @@ class Cycle:
         memory.bearings.learn(answer.aim, design, memory.estimator)
         if memory.supervisor.state is not State.ON:
             memory.bearings.fences.fill(np.nan)
-        if request and answer.aim and memory.supervisor.state is State.ON:
-            memory.settling.watch(request, answer.aim, design, self._block)
+        if request and answer.aim and answer.plan and memory.supervisor.state is State.ON:
+            memory.settling.watch(request, answer.aim, answer.plan.moves[0], design, self._block)
         elif memory.supervisor.state is not State.ON or answer.stage is Stage.IDLE:
             memory.settling = Settling.none(len(self.config.mv), len(self.config.cv))
 
@@ -210,7 +210,7 @@ class Cycle:
         if self._margins:
             request = self._margins.imposed(request)
         blind = np.array([watch.status == "dropped" for watch in watches])
-        self.memory.bearings.tell(request, self.setup.design, blind)
+        self.memory.bearings.tell(request, self.setup.design, estimator, blind)
         return request
 
     def _blind(self) -> bool:

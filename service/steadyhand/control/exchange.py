@@ -69,6 +69,8 @@ class Request:
     preview: Preview | None = None
     doubt: Array | None = None
     """The standard deviation that noise gives to where each CV seems to be heading."""
+    surprise: Array | None = None
+    """This cycle's prediction errors; NaN where there was no feedback."""
     blind: Mask | None = None
     """The CVs that are dropped."""
     fences: Array | None = None

@@ -9,6 +9,7 @@ from steadyhand.control.design import Design
 from steadyhand.control.exchange import Goal, Plan, goals_of
 from steadyhand.control.path import SIDEWAYS
 from steadyhand.control.regulator import Regulator
+from steadyhand.control.settings import OUTWARD
 from steadyhand.control.task import Task
 from steadyhand.models.linear import Array, Mask
 from steadyhand.solvers.problem import Backend, SolverError
@@ -39,9 +40,9 @@ class Keeper:
             bounds = np.clip(SIDEWAYS * path.held, bounds, bounds + request.doubt)
         if path.given_up is not None:
             bounds = np.where(path.given_up & ~settings.hard, np.maximum(self._harmless(task), bounds), bounds)
-        if request.fences is not None:
-            own = np.maximum(self._harmless(task), SIDEWAYS * settings.cv.limits[:, None])
-            bounds = np.where(np.isfinite(request.fences)[:, None], own, bounds)
+        if (fences := task.target.fences) is not None:
+            own = np.maximum(OUTWARD * settings.cv.limits, np.maximum(OUTWARD * fences, OUTWARD * task.target.cv))
+            bounds = np.where(np.isfinite(fences)[:, None], own[:, None] + ROUNDING / 10, bounds)
         bounds = np.where(settings.firm | settings.hard, bounds, np.inf)
         return SIDEWAYS * bounds if np.isfinite(bounds).any() else None
 

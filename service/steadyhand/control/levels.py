@@ -19,10 +19,12 @@ SMOOTHING = 6.0
 """The default time constant, in times that the MV's whole range takes to fill the level's."""
 UNLIMITED_RANGE = 100.0
 """What stands in for the range of an MV without limits."""
-BRAKING = 0.8
+BRAKING = 0.7
 """The share of its room within which a level that comes too fast is stopped."""
-GIVING_WAY = 0.2
-"""The share of the way to the best that the MVs can do, each sample, when they cannot balance a level."""
+GIVING_WAY = 30.0
+"""If a level cannot be balanced, the MVs go to their best this many times sooner than its room will then last."""
+LEARNING = 10.0
+"""The samples that the estimator takes to learn a slope, during which the level goes on by its prediction error."""
 SHORTEST_SPAN = 10.0
 
 
@@ -58,11 +60,15 @@ class Levels:
         held = design.rest_slope @ request.state[design.constants]
         slope = held if request.leads is None else held + request.leads
         speed = 1 / np.where(self._times > 0, np.maximum(self._times, 3.0), usual)
-        room = np.maximum(np.where(slope > 0, inner[1] - level, level - inner[0]), 1e-12)
+        coming = level if request.surprise is None else level + LEARNING * np.nan_to_num(request.surprise)
+        room = np.maximum(
+            np.where(slope > 0, inner[1] - np.maximum(level, coming), np.minimum(level, coming) - inner[0]), 1e-12
+        )
         # A critically damped return to `home`, which brakes harder if the level would not stop within its room.
         damping = np.minimum(np.maximum(2 * speed, np.abs(slope) / (2 * BRAKING * room)), 1.0)
         drift = slope - damping * slope - speed**2 * (np.clip(level, *inner) - home)
-        drift = np.where(target.ramps == 0, drift, slope + GIVING_WAY * (target.ramps - slope)) * (not design.linear)
+        urgency = np.minimum(GIVING_WAY * np.abs(target.ramps) / room, 1.0)
+        drift = (drift + urgency * (target.ramps - drift)) * (not design.linear)
         # A level with a weight is steered by the regulator. This slope only finds out whether its rank allows that.
         probe = 1e-4 * np.abs(self._slope).max(axis=1) * np.sign(np.round(home - level, 6))
         margins = (inner - level) / span

@@ -14,7 +14,9 @@ BLOCKS = 10
 OFFSET = 0.1
 SWING = 0.5
 """The least that raise an alarm, in units of `scale`, beyond what noise and the user's own settings account for."""
-PROGRESS = 0.1
+PROGRESS = 0.3
+"""A distance that shrinks by this share, or by one `scale`, from the first window to the third is on its way."""
+FADING = 0.1
 UNBALANCED_CYCLES = 10
 
 
@@ -47,7 +49,7 @@ class Settling:
         """Goals or circumstances have changed, so the plant is given time again."""
         self.count[0], self.stuck[:], self.swinging[:] = 0, False, False
 
-    def watch(self, request: Request, aim: Aim, design: Design, length: int) -> None:
+    def watch(self, request: Request, aim: Aim, moves: Array, design: Design, length: int) -> None:
         working, settings = aim.working, request.settings
         doubt = np.zeros(len(working.cv)) if request.doubt is None else request.doubt
         if np.count_nonzero(aim.target.ramps) or np.count_nonzero(self.unbalanced):
@@ -67,7 +69,9 @@ class Settling:
         coarse = request.fineness * request.free
         allowed = np.concatenate([settings.deadband + gain @ coarse, 2 * coarse])
         noise = np.concatenate([doubt, np.zeros(len(coarse))])
-        self.stuck = watched & self._is_stuck(OFFSET + allowed + noise)
+        hurrying = (np.abs(moves) > 0.99 * settings.max_move).any() and not self.stuck.any()
+        self.stuck = watched & self._is_stuck(OFFSET + allowed + noise) & (not hurrying)
+        self.stuck[: len(doubt)] &= ~working.missed.any(axis=0)  # it is not hurried to a given-up target
         self.swinging = watched & self._swings(SWING + 2 * allowed + 10 * noise)
         self.swinging[len(doubt) :] &= doubt.max() < SWING / 10  # how far noise moves an MV is not known
 
@@ -85,7 +89,7 @@ class Settling:
             rise = (high[1:] - np.minimum.accumulate(low)[:-1]).max(axis=0)
             fall = (np.maximum.accumulate(high)[:-1] - low[1:]).max(axis=0)
             swings.append(np.minimum(rise, fall))
-        return (np.minimum(*swings) > tolerance) & (swings[1] > (1 - PROGRESS) * swings[0])
+        return (np.minimum(*swings) > tolerance) & (swings[1] > (1 - FADING) * swings[0])
 
     def alarms(self, config: Config) -> list[str]:
         """Their words stay the same for as long as they stand."""

@@ -11,7 +11,7 @@ MET = 1e-8
 PROXIMAL = 1e-7
 """Relative weight on the step, which makes each subproblem strictly convex. Repeating it removes its bias."""
 UNBOUNDED = 1e7
-NOISE_WORTH = 4.0
+NOISE_WORTH = 3.0
 """Standard deviations of the noise's effect on the least cost. A smaller gain is not hurried after."""
 
 
@@ -95,7 +95,7 @@ class Ranked:
     def _fall_short(self, linear: Array, squares: Array, offsets: Array, leeway: Leeway, forces: Array) -> None:
         """Take the shortest proximal step from the anchor that loses no more than the noise is worth.
 
-        It is never nil: downhill it is as long as the noise is wide, so the bottom is still reached in the end.
+        It is never nil: downhill it is twice as long as the noise is wide, so the bottom is still reached in the end.
         """
         noise = np.zeros(self.count)
         noise[len(self.x) :] = leeway.noise
@@ -107,7 +107,7 @@ class Ranked:
         reduced, n, away = squares @ self._basis, self._basis.shape[1], (self.x - leeway.anchor) @ self._basis
         slope, curve = (linear + 2 * (squares @ self.x + offsets) @ squares) @ self._basis, 2 * reduced.T @ reduced
         for turn in range(12):
-            stride = 3**turn * width / steepness
+            stride = 3**turn * 2 * width / steepness
             step = self._feasible_step(np.eye(n) + stride * curve, away + stride * slope)[0]
             if slope @ step + step @ curve @ step / 2 <= NOISE_WORTH * worth:
                 self.x = self.x + self._basis @ step

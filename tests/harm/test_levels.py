@@ -1,0 +1,102 @@
+"""Law 5: a level is room to be used."""
+
+import re
+
+import numpy as np
+import pytest
+
+from tests.harm.rig import Rig, ramp
+from tests.support.loops import lag
+
+MIRRORED = pytest.mark.parametrize("sign", [1, -1])
+RANGE = {"low": 20.0, "high": 80.0}
+
+
+def tank(gain=0.05, own=RANGE, **keys):
+    return Rig({"level": {"u": ramp(-gain), "inflow": ramp(gain)}}, {"level": own}, **keys)
+
+
+def heated(sign, rank, t_rank=1, own=None, **keys):
+    model = {"level": {"u": ramp(-0.005), "inflow": ramp(0.005)}, "t": {"u": lag(1, 20, 2)}}
+    side = "high" if sign > 0 else "low"
+    cv = {
+        "level": RANGE | {"low_rank": rank, "high_rank": rank} | (own or {}),
+        "t": {side: 50 + sign * 8.0, "limit_kind": "firm", f"{side}_rank": t_rank},
+    }
+    return Rig(model, cv, **keys)
+
+
+@MIRRORED
+@pytest.mark.parametrize("own", [{}, {"setpoint": 50.0}])
+@pytest.mark.parametrize(("rank", "t_rank"), [(9, 1), (1, 2)])
+def test_a_level_with_room_takes_the_surge_whatever_its_rank(sign, rank, t_rank, own):
+    rig = heated(sign, rank, t_rank, own).run(3).put(inflow=sign * 15.0).run(60).put(inflow=0.0).run(100)
+    assert (sign * (rig["t"] - 50)).max() < 8.001
+    assert 1.5 < (sign * (rig["level"] - 50)).max() < 4.51
+
+
+@MIRRORED
+@pytest.mark.parametrize("own", [{}, {"setpoint": 50.0}])
+def test_a_level_of_better_rank_is_balanced_once_its_room_runs_out(sign, own):
+    rig = heated(sign, 1, 2, own).run(3).put(inflow=sign * 30.0).run(900)
+    assert (sign * (rig["level"] - 50)).max() < 30.05
+    assert rig["u"][-1] == pytest.approx(50 + sign * 30, abs=0.1)
+    assert rig.last.tags["cv.level.target"] == pytest.approx(rig["level"][-1], abs=0.1)
+    assert (sign * (rig["t"][:100] - 50)).max() < 8.001
+
+
+@MIRRORED
+def test_a_level_that_cannot_be_balanced_says_how_long_its_room_will_last(sign):
+    rig = heated(sign, 9).run(3).put(inflow=sign * 28.0).run(150)
+    left = float(re.search(r"cannot balance level.* limit in about (\S+) s", rig.last.reason)[1])
+    assert left == pytest.approx((30 - sign * (rig["level"][-1] - 50)) / (0.005 * 20), rel=0.02)
+    assert rig.last.tags["status.alarm"] == "The MVs cannot balance level"
+    assert (sign * (rig.run(400)["t"] - 50)).max() < 8.001
+
+
+@MIRRORED
+@pytest.mark.parametrize("estimator", [{}, {"kind": "kalman"}])
+def test_the_error_of_a_long_gap_is_spread_over_the_gap(sign, estimator):
+    rig = tank(0.02, estimator=estimator).run(10).run(10, level=None).put(inflow=sign * 2.0).run(190, level=None)
+    assert 2 < (sign * (rig.run(400)["u"] - 50)).max() < 2.5
+    assert rig["u"][-1] == pytest.approx(50 + sign * 2, abs=0.3)
+
+
+@MIRRORED
+@pytest.mark.parametrize("dv", [[], ["inflow"]])
+def test_a_range_smooths_the_outflow_and_the_level_drifts_back(sign, dv):
+    rig = tank(dv=dv).run(3).put(inflow=sign * 10.0).run(700)
+    assert 10 < (sign * (rig["level"] - 50)).max() < 20
+    assert np.abs(np.diff(rig["u"])).max() < 0.3
+    assert rig["level"][-1] == pytest.approx(50, abs=0.1)
+    assert rig["cv.level.target"] == pytest.approx(50)
+    assert set(rig["status.alarm"]) == {""}
+
+
+@MIRRORED
+def test_a_surge_too_large_to_smooth_is_stopped_within_the_range(sign):
+    rig = tank().run(3).put(inflow=sign * 45.0).run(300)
+    assert 20 < (sign * (rig["level"] - 50)).max() < 30
+
+
+def test_response_time_sets_how_fast_a_range_only_level_is_balanced():
+    rig = tank(own=RANGE | {"response_time": 30.0}, dv=["inflow"]).run(3).put(inflow=10.0).run(200)
+    assert rig["level"].max() - 50 == pytest.approx(0.5 * 30 / np.e, rel=0.2)  # the peak of slope·t·exp(−t/τ)
+
+
+@MIRRORED
+@pytest.mark.parametrize("both", [True, False])
+def test_a_level_inside_its_margin_goes_to_it(sign, both):
+    side = "high" if sign > 0 else "low"
+    own = (RANGE if both else {side: RANGE[side]}) | {f"{side}_margin": 10.0}
+    rig = tank(own=own, start={"level": 50 + sign * 28}).run(200)
+    assert (rig.last.tags["cv.level.target"], rig["level"][-1]) == pytest.approx((50 + sign * 20,) * 2, abs=0.05)
+    assert (sign * (rig["level"] - 50)).min() > 19.5
+
+
+@pytest.mark.parametrize("estimator", [{}, {"kind": "kalman"}, {"kind": "velocity"}])
+@pytest.mark.parametrize("own", [RANGE, {"setpoint": 50.0}])
+def test_noise_on_a_level_leaves_its_slope_calm(own, estimator):
+    rig = tank(0.005, own, noise={"level": 0.3}, estimator=estimator).run(600)
+    assert rig["mv.u.target"][200:].std() < 1.5  # a tenth of each error would give 0.3·0.1/0.005 = 6
+    assert set(rig["status.alarm"][100:]) == {""}
