@@ -12,6 +12,9 @@ from steadyhand.link.nodes import node_problems
 from steadyhand.studies.check.findings import Finding, Severity
 from steadyhand.studies.check.gains import Gains, review_gains
 from steadyhand.studies.check.horizons import review_horizons
+from steadyhand.studies.check.idle import review_idle
+from steadyhand.studies.check.lags import review_lags
+from steadyhand.studies.check.parallel import review_binding_pairs
 from steadyhand.studies.check.robustness import review_loop, suggest_weights
 from steadyhand.studies.check.timing import review_step_time
 
@@ -24,17 +27,22 @@ def review(config: Config, gain_error: float | None = None) -> list[Finding]:
     severity = Severity.ERROR if config.mode == "on" else Severity.WARNING
     findings = [Finding.of(problem, severity) for problem in control_problems(config)]
     findings += [Finding.of(problem) for problem in node_problems(config)]
-    sound = []
+    sound: list[tuple[Config, Design]] = []
     for table, fixed in _each_model(config).items():
         try:
-            found = _review_design(fixed)
-            sound.append(fixed)
+            design = Design(fixed)
+            found = _review_design(fixed, design)
+            sound.append((fixed, design))
         except ConfigError as error:
             if not config.models:
                 raise
             found = [Finding.of(problem) for problem in error.problems]
         findings += [replace(f, text=f"{f.text} (with {table})") for f in found] if config.models else found
-    return findings + (suggest_weights(sound, gain_error) if gain_error is not None and sound else [])
+    if sound:
+        findings += review_idle(config, sound)
+    if sound and gain_error is not None:
+        findings += suggest_weights([fixed for fixed, _ in sound], gain_error)
+    return findings
 
 
 def _each_model(config: Config) -> dict[str, Config]:
@@ -48,7 +56,7 @@ def _each_model(config: Config) -> dict[str, Config]:
     return {table: config.model_copy(update={"switching": s, "schedule": []}) for table, s in switchings.items()}
 
 
-def _review_design(config: Config) -> list[Finding]:
-    design = Design(config)
+def _review_design(config: Config, design: Design) -> list[Finding]:
     step_time, gains = review_step_time(config, design), Gains.of(config, design)
-    return [*review_gains(gains), *review_horizons(gains), *review_loop(config, design), step_time]
+    steady = [*review_gains(gains), *review_binding_pairs(gains)]
+    return [*steady, *review_horizons(gains), *review_lags(gains), *review_loop(config, design), step_time]
