@@ -2,7 +2,7 @@
 name: steadyhand
 
 x-common: &common
-  image: steadyhand:0.1.0
+  image: steadyhand:0.2.0
   build: { context: ../.., dockerfile: deploy/Dockerfile }
   pull_policy: never
   init: true

@@ -3,13 +3,13 @@
 import os
 import subprocess
 import sys
-from importlib.metadata import version
 
 import pytest
 
 from steadyhand.cli import main as entry
 from steadyhand.cli.failure import Failure
 from steadyhand.config.errors import ConfigError, Problem
+from steadyhand.version import VERSION
 
 
 def python(*arguments, env=None, cwd=None):
@@ -25,11 +25,11 @@ def test_help_lists_the_commands_without_loading_the_heavy_libraries():
     assert not imported & {"numpy", "scipy", "asyncua"}
 
 
-def test_version_is_that_of_the_installed_package(monkeypatch, capsys):
+def test_version_is_that_of_the_running_code(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["steadyhand", "--version"])
     with pytest.raises(SystemExit) as leaving:
         entry.main()
-    assert (leaving.value.code, capsys.readouterr().out) == (0, f"steadyhand {version('steadyhand')}\n")
+    assert (leaving.value.code, capsys.readouterr().out) == (0, f"steadyhand {VERSION}\n")
 
 
 @pytest.mark.parametrize(

@@ -6,23 +6,29 @@ import shutil
 import sqlite3
 import sys
 import threading
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 
 from steadyhand.cli.main import main
+from steadyhand.config.loading import load_config
 from steadyhand.control.controller import Controller
 from steadyhand.control.executor import NoAnswerError
 from steadyhand.control.planner import Planner
 from steadyhand.journal import codec, store
+from steadyhand.journal.records import Kind, Record
 from steadyhand.panel.users import Account, Role
+from steadyhand.version import VERSION
 from tests.support.crashing import lighten
 from tests.support.daemon import PATIENCE, Rig, controller_file, until
+from tests.support.loops import Plant, lag
 from tests.support.plant import running_plant
 
 KEPT = Path(__file__).parents[1] / "studies" / "replay" / "journals"
 SPEED = 25
+BEGAN = datetime(2027, 3, 1, 6, tzinfo=UTC)
 TUNING = {
     "mode": "on",
     "plant.alive_cycles": 100,
@@ -85,8 +91,46 @@ async def _live(folder, url, patch):
         await rig.until(lambda tags: not tags["status.alarm"], cycles=3)
 
 
+def scripted_journal(folder):
+    """Today's moves at fixed cycle numbers, which a real daemon cannot give. Cycle n is n seconds after `BEGAN`.
+
+    A change that is due in cycle 20 waits for its set-up until 24, a restart follows 41, and cycle 46 is lost.
+    """
+    config = load_config(controller_file(folder, "first-order", "opc.tcp://127.0.0.1:1", TUNING))
+    controller, plant, records = Controller(config), Plant({"y": {"u": lag(5.0, 15.0, 2.0)}}, 60), []
+    due = {"at": (BEGAN + timedelta(seconds=20)).isoformat(), "set": {"cv.y.setpoint": 1.0, "cv.y.weight": 2.0}}
+    changes = {
+        4: {"cv.y.setpoint": -0.5},
+        11: {"schedule": [due]},
+        28: {"mv.u.move_weight": 3.0, "cv.y.setpoint": 0.8},
+        32: {"mv.u.max_move": 0.02, "cv.y.setpoint": 2.0},
+    }
+    for cycle in range(55):
+        time, found = BEGAN + timedelta(seconds=cycle), []
+        if cycle:
+            readings = plant.read() | {"plant.permit": True, "plant.waiting": "warming up" if cycle < 4 else ""}
+            result = controller.step(readings | {"setup.background": cycle < 24}, time=time)
+            plant.advance(result.writes)
+            results = {name: value for name, value in result.tags.items() if isinstance(value, float | int | str)}
+            inputs = {"readings": readings, "elapsed": 1, "timed_out": False, "postponed": result.postponed}
+            data = inputs | {"writes": result.writes, "results": results}
+            found.append((Kind.GAP, {}) if cycle == 46 else (Kind.CYCLE, data))
+        if cycle in changes:
+            controller.commit(controller.prepare(changes[cycle]))
+            found.append((Kind.CHANGE, {"changes": changes[cycle], "user": "test"}))
+        if cycle in (0, 41):
+            found.append((Kind.START, {"config": controller.config, "version": VERSION, "restored": cycle > 0}))
+        if cycle in (0, 16, 31, 41, 48):
+            data = {"config": controller.config, "version": VERSION, "snapshot": controller.snapshot()}
+            found.append((Kind.CHECKPOINT, data))
+        records += [Record(kind, time, cycle, data) for kind, data in found]
+    with contextlib.closing(store.Store(folder / "scripted.db", config.journal)) as journal:
+        journal.write(store.Batch(records))
+    return folder / "scripted.db"
+
+
 def kept_journal(folder):
-    """A copy, as even a reader leaves files beside a journal."""
+    """An eventful journal that version 0.1.0 recorded. A copy, as even a reader leaves files beside a journal."""
     return Path(shutil.copy(KEPT / "format-1.sqlite", folder / "kept.db"))
 
 

@@ -57,9 +57,9 @@ app.add_typer(user.app, name="user")
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        from importlib.metadata import version
+        from steadyhand.version import VERSION
 
-        print(f"steadyhand {version('steadyhand')}")
+        print(f"steadyhand {VERSION}")
         raise typer.Exit
 
 

@@ -52,9 +52,11 @@ def replay(
     _check_other(summary, config)
     view.print_summary(summary, config)
     if summary.differing:
-        raise Failure(f"Not confirmed: {summary.differing:,} of {summary.cycles:,} cycles came out differently.")
-    if any(gap.failed for gap in summary.gaps):
-        raise Failure("Not confirmed: a part cannot be recomputed. Replay it with the version that recorded it.")
+        verdict = f"Not confirmed: {summary.differing:,} of {summary.cycles:,} cycles came out differently."
+        raise Failure(verdict + view.whose_differences(summary.differing_by))
+    if any(gap.refused for gap in summary.gaps):
+        verdict = f"Not confirmed: a part cannot be recomputed.{view.whose_refusals(summary.gaps)}"
+        raise Failure(f"{verdict} Replay it with the version that recorded it.")
     if not summary.cycles:
         raise Failure("Nothing was confirmed: the journal holds no cycle that follows a checkpoint.")
 
@@ -77,9 +79,10 @@ def _explain(reader: "Reader", which: str, summary: "Summary", config: Path | No
     _check_other(summary, config)
     view.print_cycle(record, pair)
     if pair is None:
-        raise Failure(f"Shown as recorded, but not confirmed: {printable(summary.gaps[-1].causes[-1])}.")
+        cause, whose = printable(summary.gaps[-1].causes[-1]), view.whose_refusals(summary.gaps)
+        raise Failure(f"Shown as recorded, but not confirmed: {cause}.{whose}")
     if pair[0].differences:
-        raise Failure("Not confirmed: this cycle came out differently.")
+        raise Failure(f"Not confirmed: this cycle came out differently.{view.whose_differences({pair[0].version: 1})}")
 
 
 def _check_other(summary: "Summary", config: Path | None) -> None:

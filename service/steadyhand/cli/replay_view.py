@@ -1,7 +1,7 @@
 """What `steadyhand replay` prints."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from rich.console import Console
@@ -11,6 +11,7 @@ from steadyhand.journal.records import Record
 from steadyhand.studies.export import plain, stamp
 from steadyhand.studies.replay.follow import TOLERANCE, Difference, Gap
 from steadyhand.studies.replay.summary import Pair, Summary, asked_of
+from steadyhand.version import VERSION
 
 _PROGRESS_CYCLES = 200
 
@@ -26,6 +27,9 @@ def with_progress(pairs: Iterable[Pair]) -> Iterator[Pair]:
 def print_summary(summary: Summary, other: Path | None) -> None:
     if summary.first and summary.last:
         _say(f"Recomputed {summary.cycles:,} cycles, from {_place(summary.first)} to {_place(summary.last[0].record)}")
+        if summary.recorded_by.keys() != {VERSION}:
+            counts = ", ".join(f"{version} ({count:,} cycles)" for version, count in summary.recorded_by.items())
+            _say(f"Recorded by Steadyhand {counts}; recomputed by {VERSION}")
         if summary.timeouts:
             _say(f"Cycles in which the solver gave no answer, replayed as such: {summary.timeouts:,}")
     _say(f"Gaps: {len(summary.gaps) or 'none'}")
@@ -34,12 +38,33 @@ def print_summary(summary: Summary, other: Path | None) -> None:
     if summary.differing:
         _say(f"Cycles that differ: {summary.differing:,}; the first:")
         for cycle in summary.listed:
-            _say(f"  {_place(cycle.record)}: {_differences(cycle.differences)}")
+            by = f" (version {cycle.version})" if len(summary.recorded_by) > 1 else ""
+            _say(f"  {_place(cycle.record)}: {_differences(cycle.differences)}{by}")
     elif summary.cycles:
         largest = f"the largest difference is {summary.error:.1g} of scale, and {TOLERANCE:g} is allowed"
         _say(f"Confirmed all {summary.moves:,} moves: {largest}" if summary.moves else "Confirmed: nothing was written")
     if summary.other and summary.cycles:
         _print_comparison(summary, other)
+
+
+def whose_differences(differing: Mapping[str, int]) -> str:
+    """A sentence to go on a verdict, from the cycles that differ by version. Empty if all are this version's."""
+    others, own = [version for version in differing if version != VERSION], differing.get(VERSION, 0)
+    if not others:
+        return ""
+    count = sum(differing.values()) - own
+    which = f"{count:,} of them" if own else "them" if count > 1 else "it"
+    text = (
+        f" Another version recorded {which}: {printable(' and '.join(others))}, and this is {VERSION}."
+        " Versions can compute different moves, so replay with the one that recorded."
+    )
+    return text + (f" That does not explain the other {own:,}, which this version recorded." if own else "")
+
+
+def whose_refusals(gaps: Iterable[Gap]) -> str:
+    """Likewise, for the settings and states that cannot be taken up."""
+    others = dict.fromkeys(version for gap in gaps for version in gap.refused if version != VERSION)
+    return f" Another version recorded it: {printable(' and '.join(others))}, and this is {VERSION}." if others else ""
 
 
 def print_cycle(record: Record, pair: Pair | None) -> None:
@@ -63,6 +88,8 @@ def print_cycle(record: Record, pair: Pair | None) -> None:
         cycle, advice = pair
         if advice:
             _say(f"The other tuning: stage {advice.stage}. {advice.reason}")
+        if cycle.version != VERSION:
+            _say(f"Recorded by Steadyhand {cycle.version}; recomputed by {VERSION}")
         verdict = _differences(cycle.differences) or "confirmed"
         _say(f"Recomputed from the checkpoint after cycle {cycle.checkpoint.cycle}: {verdict}")
 

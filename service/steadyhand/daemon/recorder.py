@@ -6,7 +6,6 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from datetime import datetime
 from functools import partial
-from importlib.metadata import version
 from itertools import islice
 from typing import Any
 
@@ -24,6 +23,7 @@ from steadyhand.journal.settings import differences
 from steadyhand.journal.writer import PATIENCE_SECONDS, Writer
 from steadyhand.panel.addresses import RELOAD
 from steadyhand.panel.events import Event
+from steadyhand.version import VERSION
 
 # Giving control up waits no longer than this for the disk, and goes ahead whatever comes of it.
 _LEAVING_SECONDS = 1.0
@@ -59,7 +59,7 @@ class Recorder:
         if not (journal := self._journal):
             return
         config, restored = self._controller.config, self._start.restored is not None
-        start = self._record(Kind.START, config=config, version=version("steadyhand"), restored=restored)
+        start = self._record(Kind.START, config=config, version=VERSION, restored=restored)
         records, settings = [start, self._checkpoint(self._controller.snapshot())], self.settings(config)
         marked = journal.allow_resume(config.mode == "on")
         stored = journal.put(records, audit=self._start.dropped, settings=settings, state=self._state)
@@ -215,7 +215,7 @@ class Recorder:
         return journal.allow_resume(mode == "on"), journal.put(records, audit=audit, state=self._state)
 
     def _checkpoint(self, snapshot: bytes) -> Record:
-        return self._record(Kind.CHECKPOINT, config=self._controller.config, snapshot=snapshot)
+        return self._record(Kind.CHECKPOINT, config=self._controller.config, version=VERSION, snapshot=snapshot)
 
     def _record(self, kind: Kind, **data: object) -> Record:
         return Record(kind, self._now(), self._state.cycle, data)

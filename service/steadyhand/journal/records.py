@@ -5,6 +5,9 @@ from datetime import datetime
 from enum import StrEnum
 from typing import Any
 
+FIRST_VERSION = "0.1.0"
+"""The one version whose checkpoints do not name it."""
+
 
 class Kind(StrEnum):
     """The kinds of record, each with the keys of its `data`. A reader passes over a kind that it does not know."""
@@ -12,7 +15,10 @@ class Kind(StrEnum):
     START = "start"
     """`config` (as `Config.model_dump` gives it), `version`, `restored`. A checkpoint follows."""
     CHECKPOINT = "checkpoint"
-    """`config` in force, and `snapshot` for `Controller.restore`. A reload is recorded as one."""
+    """`config` in force, `version`, and `snapshot` for `Controller.restore`. A reload is recorded as one.
+
+    The version stands here too because pruning takes a run's start long before its last cycles.
+    """
     CHANGE = "change"
     """`changes` as `Controller.prepare` took them, and `user`."""
     SHED = "shed"
@@ -36,6 +42,11 @@ class Record:
     time: datetime
     cycle: int
     data: dict[str, Any]
+
+
+def version_of(record: Record) -> str:
+    """The version of Steadyhand that wrote a start or a checkpoint, and the records that follow it."""
+    return str(record.data.get("version", FIRST_VERSION))
 
 
 @dataclass(frozen=True)

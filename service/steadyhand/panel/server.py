@@ -4,7 +4,6 @@ import os
 import socket
 from collections.abc import Mapping
 from datetime import UTC, datetime
-from importlib.metadata import version
 from urllib.parse import urlparse
 
 import structlog
@@ -26,6 +25,7 @@ from steadyhand.panel.nodes import Ids, standard
 from steadyhand.panel.sessions import Internals
 from steadyhand.panel.tags import Tags
 from steadyhand.panel.writes import GuardedWrites, Submit
+from steadyhand.version import VERSION
 
 _ENCRYPTED = [
     ua.SecurityPolicyType.Basic256Sha256_SignAndEncrypt,
@@ -137,7 +137,7 @@ async def _bare_server(config: Config, core: Internals) -> Server:
     await server.init()
     await server.set_application_uri(uri)
     await server.set_build_info(
-        server.product_uri, "Steadyhand", "Steadyhand", version("steadyhand"), "", datetime.fromtimestamp(0, UTC)
+        server.product_uri, "Steadyhand", "Steadyhand", VERSION, "", datetime.fromtimestamp(0, UTC)
     )
     for key, most in _OPERATION_LIMITS.items():
         node = server.get_node(standard(getattr(Ids, f"Server_ServerCapabilities_OperationLimits_{key}")))

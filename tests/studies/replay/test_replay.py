@@ -1,10 +1,8 @@
-"""`steadyhand replay` on a journal of today's daemon, and on those that are kept from each format."""
+"""`steadyhand replay` on journals that this version has recorded."""
 
 import csv
 import os
-import sqlite3
-import zlib
-from contextlib import closing
+import shutil
 from datetime import UTC, datetime
 
 import pytest
@@ -16,13 +14,19 @@ from steadyhand.journal.reader import Reader
 from steadyhand.journal.records import Kind, Record
 from steadyhand.studies.replay.other import OtherTuning
 from steadyhand.studies.replay.summary import Summary
+from steadyhand.version import VERSION
 from tests.support.daemon import controller_file
-from tests.support.journals import KEPT, TUNING, alter_cycle, command, eventful_journal, execute, kept_journal
+from tests.support.journals import TUNING, alter_cycle, command, eventful_journal, execute, scripted_journal
+
+
+@pytest.fixture(scope="module")
+def recorded(tmp_path_factory):
+    return scripted_journal(tmp_path_factory.mktemp("recorded"))
 
 
 @pytest.fixture
-def journal(tmp_path):
-    return kept_journal(tmp_path)
+def journal(recorded, tmp_path):
+    return shutil.copy(recorded, tmp_path / "journal.db")
 
 
 def replayed(path):
@@ -31,15 +35,20 @@ def replayed(path):
         return summary, [cycle for cycle, _ in summary.run(reader.records())]
 
 
+def cycle_data(path, cycle):
+    with Reader(path) as reader:
+        return next(record.data for record in reader.records(Kind.CYCLE) if record.cycle == cycle)
+
+
 def other(folder, changes=None):
     return controller_file(folder, "first-order", "opc.tcp://127.0.0.1:1", TUNING | (changes or {}))
 
 
-@pytest.mark.parametrize("make", [eventful_journal, kept_journal])
-def test_every_move_is_confirmed_through_all_that_can_happen_to_a_daemon(make, tmp_path):
-    summary, cycles = replayed(make(tmp_path))
+def test_every_move_is_confirmed_through_all_that_can_happen_to_a_daemon(tmp_path):
+    summary, cycles = replayed(eventful_journal(tmp_path))
     assert (summary.differing, summary.timeouts) == (0, 4)
     assert summary.moves > 25
+    assert list(summary.recorded_by) == [VERSION]
     assert [gap.causes for gap in summary.gaps] == [("a restart that kept the state",), ("records were lost",)]
     assert {"last_plan", "hold", "shed"} <= {cycle.result.stage for cycle in cycles}
     assert {cause.split()[0] for cycle in cycles for cause, _ in cycle.result.applied} == {"schedule", "switching"}
@@ -49,13 +58,14 @@ def test_every_move_is_confirmed_through_all_that_can_happen_to_a_daemon(make, t
         assert cycle.result.reason == cycle.record.data["results"]["status.reason"]
 
 
-def test_a_replay_lists_the_gaps_and_leaves_the_journal_as_it_was(journal, capsys):
+def test_a_replay_lists_the_gaps_and_leaves_the_journal_as_it_was(journal, recorded, capsys):
     done = command(capsys, "replay", journal)
     assert (done.status, done.err) == (0, "")
-    assert "Confirmed all 44 moves" in done.out
+    assert "Confirmed all 48 moves" in done.out  # 54 cycles, less three of warm-up, one lost and two after it
+    assert "Recorded by" not in done.out
     assert "after cycle 45 (" in done.out
     assert "records were lost; recorded cycles that cannot be recomputed: 2" in done.out
-    assert journal.read_bytes() == (KEPT / "format-1.sqlite").read_bytes()
+    assert journal.read_bytes() == recorded.read_bytes()
 
 
 @pytest.mark.parametrize(("share", "status"), [(0.9e-6, 0), (-1.1e-6, 1), (float("nan"), 1)])
@@ -64,15 +74,17 @@ def test_one_altered_move_is_reported_and_no_other(journal, capsys, share, statu
     done = command(capsys, "replay", journal)
     assert done.status == status
     assert ("Cycles that differ: 1; the first:\n  cycle 6 (" in done.out) == bool(status)
+    assert "version" not in done.err
     assert command(capsys, "replay", journal, "--cycle", 6).status == status
 
 
 def test_it_counts_which_mvs_were_written(journal, capsys):
+    written = cycle_data(journal, 7)["writes"]["u"]
     alter_cycle(journal, 2, lambda data: data["writes"].update(u=0.0))
     alter_cycle(journal, 7, lambda data: data["writes"].clear())
     out = command(capsys, "replay", journal).out
     assert "u recorded 0.0, recomputed no write" in out
-    assert "u recorded no write, recomputed -0.264" in out
+    assert float(out.split("u recorded no write, recomputed ")[1].split()[0]) == pytest.approx(written)
 
 
 def test_a_shed_that_did_not_happen_does_not_spoil_the_cycles_after_it(journal):
@@ -107,12 +119,13 @@ def test_one_cycle_is_explained_by_its_number_or_its_time(journal, capsys):
     done = command(capsys, "replay", journal, "--cycle", 20)
     lines = [" ".join(line.split()) for line in done.out.splitlines()]
     assert done.status == 0
-    assert lines[:2] == [
-        "Cycle 20 (2026-12-21T07:12:11.273Z): state on, stage unconstrained",
-        "Preparing for a scheduled change or forecast within the horizon",
-    ]
-    assert "u 0.519884 0.453171 -0.09072 -1 1 0.2 ok" in lines
-    assert command(capsys, "replay", journal, "--cycle", "2026-12-21T08:12:11.273+01:00").out == done.out
+    data = cycle_data(journal, 20)
+    results = data["results"]
+    assert lines[0] == f"Cycle 20 (2027-03-01T06:00:20.000Z): state on, stage {results['status.stage']}"
+    assert lines[1] == results["status.reason"]
+    numbers = " ".join(f"{value:.6g}" for value in (data["readings"]["u"], data["writes"]["u"], results["mv.u.target"]))
+    assert f"u {numbers} -1 1 0.2 {results['mv.u.status']}" in lines
+    assert command(capsys, "replay", journal, "--cycle", "2027-03-01T07:00:20.2+01:00").out == done.out
 
 
 def test_a_cycle_in_a_gap_is_shown_but_not_confirmed(journal, capsys):
@@ -179,10 +192,3 @@ def test_a_journal_in_a_folder_that_cannot_be_written_needs_no_files_beside_it(j
     monkeypatch.setattr(os, "access", lambda _, mode: mode != os.W_OK)
     assert command(capsys, "replay", journal).status == 0
     assert list(journal.parent.iterdir()) == [journal]
-
-
-def test_the_kept_journal_holds_every_kind_of_record_and_no_folder(journal):
-    with closing(sqlite3.connect(journal)) as db:
-        rows = db.execute("SELECT kind, body FROM records").fetchall()
-    assert {kind for kind, _ in rows} >= set(Kind)
-    assert not any(b"/first-order.db" in zlib.decompress(body) for _, body in rows)

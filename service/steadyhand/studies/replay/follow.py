@@ -11,7 +11,7 @@ from steadyhand.control.exchange import Answer, Request
 from steadyhand.control.executor import NoAnswerError
 from steadyhand.control.planner import Planner
 from steadyhand.control.report import StepResult
-from steadyhand.journal.records import Kind, Record
+from steadyhand.journal.records import Kind, Record, version_of
 
 TOLERANCE = 1e-6
 """In units of each MV's `scale`."""
@@ -40,6 +40,11 @@ class Replayed:
     error: float
     """The largest difference between two writes of one MV, in units of `scale`."""
 
+    @property
+    def version(self) -> str:
+        """The version of Steadyhand that recorded it."""
+        return version_of(self.checkpoint)
+
 
 @dataclass(frozen=True)
 class Gap:
@@ -50,8 +55,8 @@ class Gap:
     causes: tuple[str, ...] = ()
     skipped: int = 0
     """Cycles in it that are recorded, but whose state is not known."""
-    failed: bool = False
-    """Whether this version refuses something that the daemon accepted."""
+    refused: tuple[str, ...] = ()
+    """The versions that accepted and recorded something in it that this one refuses."""
 
 
 def follow(records: Iterable[Record]) -> Iterator[Replayed | Gap]:
@@ -98,11 +103,14 @@ class _Follower:
         self._controller: Controller | None = None
         self._checkpoint: Record | None = None
         self._begun = False
+        self._version = ""
 
     def take(self, record: Record) -> Replayed | None:
         begun, self._begun = self._begun, True
         if not begun and record.kind != Kind.START:
             self._break("older records have been pruned")
+        if record.kind == Kind.CHECKPOINT:
+            self._version = version_of(record)
         try:
             match record.kind:
                 case Kind.START if begun:
@@ -120,7 +128,7 @@ class _Follower:
         except ConfigError as error:
             problem = error.problems[0]
             self._break(f"a recorded {record.kind} is refused ({problem.place} {problem.cause})")
-            self.gap = replace(self.gap, failed=True)
+            self.gap = replace(self.gap, refused=tuple(dict.fromkeys([*self.gap.refused, self._version])))
         return None
 
     def _break(self, cause: str) -> None:

@@ -1,6 +1,7 @@
 """A replay's figures and CSV rows. However long the journal, only a few cycles are held."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
@@ -45,13 +46,19 @@ class Summary:
     moves: int = 0
     timeouts: int = 0
     error: float = 0.0
-    differing: int = 0
+    recorded_by: Counter[str] = field(default_factory=Counter)
+    """The cycles, by the version that recorded them."""
+    differing_by: Counter[str] = field(default_factory=Counter)
     listed: list[Replayed] = field(default_factory=list)
-    """The first cycles that differ."""
+    """The first cycles that differ, of each version, so that an old one's cannot hide those of this one."""
     gaps: list[Gap] = field(default_factory=list)
     asked: int = 0
     """Cycles that the other tuning ran."""
     comparisons: dict[str, Comparison] = field(default_factory=dict)
+
+    @property
+    def differing(self) -> int:
+        return self.differing_by.total()
 
     def run(self, records: Iterable[Record]) -> Iterator[Pair]:
         """Replay, and count each cycle as it is given out."""
@@ -72,9 +79,11 @@ class Summary:
         self.moves += len(cycle.record.data["writes"])
         self.timeouts += cycle.record.data["timed_out"]
         self.error = max(self.error, cycle.error)
-        self.differing += bool(cycle.differences)
-        if cycle.differences and len(self.listed) < MOST_LISTED:
-            self.listed.append(cycle)
+        self.recorded_by[cycle.version] += 1
+        if cycle.differences:
+            self.differing_by[cycle.version] += 1
+            if self.differing_by[cycle.version] <= MOST_LISTED:
+                self.listed.append(cycle)
 
     def _weigh(self, cycle: Replayed, advice: StepResult) -> None:
         self.asked += 1
@@ -114,4 +123,4 @@ def row_of(pair: Pair, mvs: Iterable[str], *, with_other: bool) -> dict[str, obj
         if with_other:
             row[f"other.{at}.write"] = known and asked_of(known, name)
             row[f"other.{at}.target"] = known and known.tags[f"{at}.target"]
-    return row
+    return row | {"version": cycle.version}
