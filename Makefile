@@ -1,6 +1,7 @@
 # Every target sets up what it needs in .venv.
 #   make demo [ARGS="wood-berry --cycles 50"]
 #   make test [ARGS=tests/cli]
+#   make laws [ARGS="--law 2 --runs 500"]
 #   make results [ARGS=four_tanks]
 #   make bench [ARGS=do-mpc]
 #   make lint
@@ -15,13 +16,16 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 # Without npm, the tests against node-opcua are skipped.
 NODE_OPCUA := $(if $(shell command -v npm),tests/interop/node_modules/.installed)
 
-.PHONY: demo test results bench lint format
+.PHONY: demo test laws results bench lint format
 
 demo: .venv/.run-installed
 	@$(BIN)/python -m steadyhand demo $(ARGS)
 
 test: .venv/.dev-installed $(NODE_OPCUA)
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+
+laws: .venv/.dev-installed
+	$(BIN)/python -m tests.laws --runs 5000 --jobs 2 $(ARGS)
 
 results: .venv/.dev-installed
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.reproduced $(ARGS)
