@@ -45,7 +45,7 @@ def run(case, make=Controller):
     """`make` builds a controller from a configuration."""
     loop = _Loop(case, make)
     record, settling = loop.record, Settling(loop.record)
-    record.twin = functools.cache(lambda: run({**case, "noise": {}, "settle": True}, make))
+    record.twin = functools.cache(lambda settle: run({**case, "noise": {}, "settle": settle}, make))
     waits = case.get("settle") and not record.noise.any()
     for k in range(loop.longest):
         try:

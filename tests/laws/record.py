@@ -97,7 +97,7 @@ class Record:
         self.astray = []
         """The variables that were then off their targets, or moving."""
         self.twin = None
-        """The same run without noise, on demand."""
+        """Gives the same run without noise, and with `settle` as asked."""
 
     def __len__(self):
         return len(self.samples)
@@ -108,6 +108,16 @@ class Record:
     def tag(self, k, kind, key):
         tags, names = self[k].tags, self.mvs if kind == "mv" else self.cvs
         return np.array([tags[f"{kind}.{name}.{key}"] if tags else np.nan for name in names])
+
+    def crossing_time(self, k, i):
+        """The samples in which the MVs' whole range takes level i across its own."""
+        goals = self[k].goals
+        authority = np.abs(self.gain[i]) @ np.ptp(goals.mv_limit, axis=0)
+        return np.ptp(goals.limit[:, i]) / authority if authority else np.inf
+
+    def level_pace(self, k, i):
+        """The time constant with which a level that has only a range is meant to return."""
+        return self[k].goals.response_time[i] or 6 * self.crossing_time(k, i)
 
     @cached_property
     def y(self):

@@ -58,11 +58,18 @@ class Settling:
         if any(names(sample.tags["status.alarm"], name) for name in record.astray):
             return "alarm"
         window = int(np.clip(len(sample.tags[f"cv.{record.cvs[0]}.prediction"]), 30, 200))
+        window = max(window, int(self._slowest_level()))
         if len(self.misses) >= (PATIENCE + 1) * window and len(self.misses) % 10 == 0:
             then = np.max(self.misses[-(PATIENCE + 1) * window : -PATIENCE * window])
             if np.max(self.misses[-window:]) >= PROGRESS * then:
                 return "stalled"
         return "slow"
+
+    def _slowest_level(self):
+        """The time constant of the slowest return: for that long, a level may still be using its room."""
+        record = self.record
+        paces = [record.level_pace(-1, i) for i in np.flatnonzero(record.level)]
+        return max((pace for pace in paces if np.isfinite(pace)), default=0)
 
     def _ramping(self, sample):
         """Whether a level runs on under resting MVs, and the controller says that it is not balanced."""
@@ -70,7 +77,9 @@ class Settling:
         if (np.ptp(self.mvs[-CALM_SAMPLES:], axis=0) > AT_TARGET * record.mv_scale).any():
             return False
         running = record.level & (np.abs(sample.held[-1] - sample.held[-100]) > AT_TARGET * record.cv_scale)
+        said = f"{tags['status.reason']}; {tags['status.alarm']}".split(";")
         return any(
-            tags[f"cv.{name}.status"] == "given_up" or re.search(rf"balance[^;]*\b{name}\b", tags["status.reason"])
+            tags[f"cv.{name}.status"] == "given_up"
+            or any(names(clause, name) and re.search("balance|room", clause) for clause in said)
             for name in np.array(record.cvs)[running]
         )

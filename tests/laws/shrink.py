@@ -2,7 +2,7 @@
 
 import copy
 
-MOST_TRIES = 400
+MOST_TRIES = 250
 _NEEDED = {"mv": {"low", "high", "max_move"}, "cv": {"intermittent"}}
 
 

@@ -10,8 +10,11 @@ def draw(seed):
     theme = THEMES[seed % len(THEMES)]
     d.case["theme"] = theme.__name__
     theme(d)
-    d.case.setdefault("settle", d.chance(0.15))
+    d.case.setdefault("settle", d.chance(0.1))
     d.events.sort(key=lambda event: event["at"])
+    for event in d.events:  # an announced change that is applied late would undo a later one
+        if sum(other.get("name") == event.get("name") and other["kind"] == "set" for other in d.events) > 1:
+            event.pop("notice", None)
     return {key: value for key, value in d.case.items() if value or key in ("seed", "events")}
 
 
@@ -33,7 +36,8 @@ def mixed(d):
     d.plant()
     d.goals()
     d.features()
-    d.some(FAULTS + UPSETS * 2, d.whole(2, 8), 0, 70)
+    d.some(FAULTS + UPSETS * 2, d.whole(2, 8), 0, 45)
+    d.case["samples"] = 75
     if d.chance(0.25):
         d.noise()
     if d.chance(0.2):
@@ -131,12 +135,12 @@ def shed(d):
             mv["max_move"] = d.size(0.2, 2)
         d.event("dv", d.whole(2, 20), name="d1", size=_towards(d, name, side, "d1", distance + d.size(3, 25)))
     _sprinkle(d)
-    d.case["samples"] = 80
+    d.case |= {"samples": 80, "settle": not d.is_level("y1") and d.chance(0.1)}
 
 
 def level(d):
     """A level with only a range meets a surge, a gap in its reading, or noise."""
-    d.plant(2, 2, dvs=1, levels=0, first_level=True, ramps=(0.01, 0.15))
+    d.plant(2, 2, dvs=1, levels=0, first_level=True, ramps=(0.003, 0.1))
     story = d.pick(("surge", "shared", "gap", "noise"))
     shared = d.add_cv("u1") if story == "shared" else None
     d.goals(setpoints=0.1, hard=0.03, near=(10, 50))
@@ -150,7 +154,7 @@ def level(d):
         for side in OUTWARD:
             d.limit(shared, side, d.size(2, 8), rank=d.whole(1, 4))
     if story == "gap":
-        d.event("bad", at, name="y1", length=(length := d.whole(30, 100)))
+        d.event("bad", at, name="y1", length=(length := d.whole(30, 120)))
         rise = d.signed(2, 10) / length / d.model["y1"]["d1"]["gain"]
         d.event("load", at + d.whole(0, 5), name="y1", size=round(max(min(rise, 10), -10), 2))
         d.case["samples"] = at + length + 50
@@ -161,27 +165,38 @@ def level(d):
         d.event(kind, at, name=name, size=d.signed(4, 25), **({"length": d.whole(30, 70)} if d.chance(0.4) else {}))
     if d.chance(0.5):
         _sprinkle(d)
-    d.case["settle"] = d.chance(0.05)
+    d.case["settle"] = abs(d.model["y1"]["u1"]["gain"]) > 0.05 and d.chance(0.2)
 
 
 def target(d):
     """The plant is left to settle, often with margins, reserves and wrong gains."""
-    d.plant(3, 4, levels=0.2)
-    d.goals(hard=0.02)
-    d.features(costs=0.3, reserves=0.4)
+    d.plant(3, d.pick((1, 1, 4)), levels=0.35)
+    d.goals(setpoints=0.35, hard=0.02)
+    d.features(costs=0.25, reserves=0.6)
     name = d.pick(d.cv)
     side = d.pick([side for side in OUTWARD if side in d.cv[name]] or [None])
-    if side and d.chance(0.6):
+    if side and d.chance(0.7):
         distance = abs(d.cv[name][side] - d.start[name])
-        d.cv[name][f"{side}_margin"] = round(distance * d.size(0.2, 1.3), 2)
+        d.cv[name][f"{side}_margin"] = round(distance * d.size(*(0.8, 1.5) if d.is_level(name) else (0.2, 1.2)), 2)
         if not d.is_level(name):
-            main = d.pick(mv for mv in d.mv if mv in d.model[name])
-            d.mv[main] |= {"low": d.start[main] - d.whole(1, 10), "high": d.start[main] + d.whole(1, 10)}
-            d.event("load", d.whole(1, 10), name=name, size=OUTWARD[side] * round(distance + d.size(1, 12), 2))
+            _exhaust(d, name, side, distance)
     d.some(FAULTS + UPSETS * 3, d.whole(0, 3), 0, 25)
     if d.chance(0.5):
         d.gain_error()
     d.case["settle"] = True
+
+
+def _exhaust(d, cv, side, distance):
+    """A load that takes a CV past its limit by more than its ordinary MVs can take back."""
+    authority = 0
+    for name, mv in d.mv.items():
+        if "reserve" in mv:
+            d.model[cv].setdefault(name, d.pair())
+        elif name in d.model[cv]:
+            travel = d.whole(6, 12)
+            mv |= {"low": d.start[name] - travel, "high": d.start[name] + travel}
+            authority += travel * abs(d.model[cv][name]["gain"])
+    d.event("load", d.whole(1, 10), name=cv, size=OUTWARD[side] * round(distance + authority + d.size(0.05, 5), 2))
 
 
 def calm(d):
@@ -228,4 +243,4 @@ def setting(d):
         _sprinkle(d)
 
 
-THEMES = (mixed, rest, hurry, blind, shed, level, target, calm, setting, rest_regained, mixed, level, rest)
+THEMES = (mixed, rest, hurry, blind, shed, level, target, calm, setting, rest_regained, mixed, level, rest, target)

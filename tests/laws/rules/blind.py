@@ -7,7 +7,7 @@ further for `LASTING` samples. For a level the effect is its rise over `LEVEL_SA
 for the limit.
 Exceptions: a CV that is switched off; room that a DV or an operator has made since; an MV outside its limits; another
 goal of equal or better rank that is at stake; a change of model or of the CV's own limits. A restart without a
-snapshot counts afresh from where the MVs stand.
+snapshot counts afresh from where the MVs stand. A level is exempt unless its slope was known exactly when it was lost.
 """
 
 import numpy as np
@@ -49,6 +49,8 @@ def _gaps(record, i):
 
 def _fence(record, i, side, lost, dropped, end):
     count, goals = len(record.mvs), record[lost].goals
+    if record.level[i] and not (lost and record.known[lost - 1, i]):
+        return
     factor = OUTWARD[side] * (LEVEL_SAMPLES if record.level[i] else 1) / record.cv_scale[i]
     gain = factor * record.plant.model_gain[i, : len(record[0].inputs)]
     own = np.cumsum(record.moves @ gain[:count])

@@ -39,7 +39,7 @@ def judge(record):
     noisy = record.noise.any()
     if noisy and (len(record) < record.quiet + WARM_UP + SHORTEST or not np.isnan(last.goals.setpoint).all()):
         return
-    calm = record.twin() if noisy else record
+    calm = record.twin(settle=True) if noisy else record
     if calm.ending != "rest" or calm.shed_at is not None or (saving := reach.saving(calm)) is None:
         return
     if not last.goals.reserve.any() and calm[-1].free.all():

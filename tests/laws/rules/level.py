@@ -63,12 +63,6 @@ def _roomy(record, first, end, i):
     return y.min() > goals.inner[0, i] + edge and y.max() < goals.inner[1, i] - edge
 
 
-def _crossing_time(record, k, i):
-    """The samples in which the MVs' whole range takes the level across its own."""
-    goals = record[k].goals
-    return np.ptp(goals.limit[:, i]) / (np.abs(record.gain[i]) @ np.ptp(goals.mv_limit, axis=0))
-
-
 def _smooth(record, first, end, i):
     surge, goals = record.slope[first, i], record[first].goals
     if not record[first].disturbed or goals.response_time[i] or abs(surge) < np.abs(record.gain[i]).max():
@@ -78,7 +72,7 @@ def _smooth(record, first, end, i):
     yield MET
     if (record.slope[first:end, i] / surge).min() > 0.1:
         return
-    used, fair = np.ptp(record.y[first:end, i]), FAIR_USE * abs(surge) * _crossing_time(record, first, i)
+    used, fair = np.ptp(record.y[first:end, i]), FAIR_USE * abs(surge) * record.crossing_time(first, i)
     room = np.abs(goals.inner[int(surge > 0), i] - record.y[first, i])
     sharpest = np.abs(record.moves[first:end] @ record.gain[i]).max() / abs(surge)
     if used < min(fair, room / 4) and sharpest > GENTLE:
@@ -109,7 +103,7 @@ def _rebound(record, first, end, i):
     if not (stakes.left_alone(record, back, end, i) and _roomy(record, back, end, i)):
         return
     yield MET
-    pace = record[first].goals.response_time[i] or 6 * _crossing_time(record, first, i)
+    pace = record.level_pace(first, i)
     drift = np.abs(record.slope[: back + 1, i]).max()
     away = np.abs(record.y[back:end, i, None] - record.y[: back + 1, i]).max()
     allowed = REBOUND * (drift + away / pace) + np.abs(record.gain[i]) @ record.mv_scale

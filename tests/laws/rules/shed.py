@@ -35,7 +35,9 @@ def judge(record):
     noisy = not record.known[k, hard].all()
     band = NOISE_BAND * (record.noise if record.separate else record.cv_scale * (record.noise / record.cv_scale).max())
     spare = reach.room(record, k, hard, slack=band)
-    if spare > SPARE + (band / record.cv_scale)[hard].max() and not (noisy and record.twin().shed_at is not None):
+    if spare > SPARE + (band / record.cv_scale)[hard].max() and not (
+        noisy and record.twin(settle=False).shed_at is not None
+    ):
         text = f"moves exist that keep the hard limits by {spare:.3g} scale: {sample.tags['status.reason']}"
         yield Breach("noise" if record.noise.any() else "needless", k, text)
 
