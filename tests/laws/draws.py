@@ -13,7 +13,7 @@ class Draw:
     def __init__(self, seed):
         self.random = random.Random(seed)
         self.mv, self.cv, self.dv, self.model, self.start, self.events = {}, {}, {}, {}, {}, []
-        self.case = {"seed": seed, "samples": 100, "mv": self.mv, "cv": self.cv, "dv": self.dv, "model": self.model}
+        self.case = {"seed": seed, "samples": 85, "mv": self.mv, "cv": self.cv, "dv": self.dv, "model": self.model}
         self.case |= {"start": self.start, "events": self.events}
 
     def chance(self, probability):

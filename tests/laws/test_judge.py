@@ -146,7 +146,7 @@ def test_a_seed_makes_the_same_plain_data_every_time():
 
 def test_the_shrinker_keeps_only_what_the_failure_needs():
     def fails(case):
-        return "y2" in case["cv"] and any(event["kind"] == "bad" for event in case["events"])
+        return any((event["kind"], event.get("name")) == ("bad", "y2") for event in case["events"])
 
     large = next(case for case in map(draw, range(500)) if fails(case) and len(case["mv"]) > 2 < len(case["events"]))
     small = shrink(large, fails)

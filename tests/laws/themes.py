@@ -18,9 +18,9 @@ def draw(seed):
     return {key: value for key, value in d.case.items() if value or key in ("seed", "events")}
 
 
-def _sprinkle(d, first=0, last=60):
+def _sprinkle(d):
     if d.chance(0.5):
-        d.some(FAULTS + UPSETS, d.whole(1, 3), first, last)
+        d.some(FAULTS + UPSETS, d.whole(1, 3), 0, 50)
 
 
 def _towards(d, cv, side, name, distance):
@@ -29,7 +29,7 @@ def _towards(d, cv, side, name, distance):
 
 
 def _slow_dv(d, cv):
-    d.model[cv]["d1"] = {"gain": d.signed(0.5, 2), "lags": [d.size(10, 50)], "delay": d.whole(0, 6)}
+    d.model[cv]["d1"] = {"gain": d.signed(0.5, 2), "lags": [d.size(10, 40)], "delay": d.whole(0, 6)}
 
 
 def mixed(d):
@@ -94,7 +94,7 @@ def hurry(d):
     else:
         d.event("set", at, name="u1", key=side, value=d.start["u1"] - OUTWARD[side] * d.whole(5, 25))
     _sprinkle(d)
-    d.case["samples"] = 80
+    d.case |= {"samples": 65, "settle": d.chance(0.03)}
 
 
 def blind(d):
@@ -112,7 +112,6 @@ def blind(d):
     d.event("set", d.pick((1, 1, d.whole(1, 60))), name=other, key="setpoint", value=d.start[other] + d.signed(6, 25))
     d.event("bad", d.whole(0, 45), name=watched, **({"length": d.whole(25, 50)} if d.chance(0.5) else {}))
     _sprinkle(d)
-    d.case["samples"] = 100
 
 
 def shed(d):
@@ -140,7 +139,7 @@ def shed(d):
 
 def level(d):
     """A level with only a range meets a surge, a gap in its reading, or noise."""
-    d.plant(2, 2, dvs=1, levels=0, first_level=True, ramps=(0.003, 0.1))
+    d.plant(2, d.pick((1, 2)), dvs=1, levels=0, first_level=True, ramps=(0.003, 0.1))
     story = d.pick(("surge", "shared", "gap", "noise"))
     shared = d.add_cv("u1") if story == "shared" else None
     d.goals(setpoints=0.1, hard=0.03, near=(10, 50))
@@ -159,7 +158,7 @@ def level(d):
         d.event("load", at + d.whole(0, 5), name="y1", size=round(max(min(rise, 10), -10), 2))
         d.case["samples"] = at + length + 50
     elif story == "noise":
-        d.case["noise"] = {"y1": d.size(0.05, 0.5)}
+        d.case["noise"] = {"y1": d.size(0.15, 0.6)}
     else:
         kind, name = d.pick((("dv", "d1"), ("load", "y1")))
         d.event(kind, at, name=name, size=d.signed(4, 25), **({"length": d.whole(30, 70)} if d.chance(0.4) else {}))
@@ -226,7 +225,7 @@ def calm(d):
     d.noise(0.03, 0.15, share=0.9)
     if d.chance(0.25):
         d.some(FAULTS, d.whole(1, 2), 0, 10)
-    d.case["samples"] = 120
+    d.case["samples"] = 100
 
 
 def setting(d):

@@ -27,7 +27,7 @@ LEVEL_SAMPLES = 100
 def judge(record):
     for i in range(len(record.cvs)):
         for lost, end in _gaps(record, i):
-            dropped = lost + record[lost].goals.predict_cycles[i] + 1
+            dropped = lost + record[lost].goals.predict_cycles[i]
             for side in np.flatnonzero(np.isfinite(record[lost].goals.limit[:, i])):
                 if dropped + LASTING < end:
                     yield from _fence(record, i, side, lost, dropped, end)
