@@ -55,7 +55,8 @@ class Settling:
             return "rest"
         if self._ramping(sample):
             return "ramping"
-        if any(names(sample.tags["status.alarm"], name) for name in record.astray):
+        alarms = [alarm for alarm in sample.tags["status.alarm"].split(";") if "target" in alarm]
+        if any(names(alarm, name) for alarm in alarms for name in record.astray):
             return "alarm"
         window = int(np.clip(len(sample.tags[f"cv.{record.cvs[0]}.prediction"]), 30, 200))
         window = max(window, int(self._slowest_level()))

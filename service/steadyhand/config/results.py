@@ -55,7 +55,7 @@ RESULTS: dict[str, dict[str, Result]] = {
     "mv": {
         "value": Result(float, "Its read-back value.", "{unit}"),
         "target": Result(float, "Where it should come to rest.", "{unit}"),
-        "plan": Result(list, "Its planned values, one a sample from now to the last move.", "{unit}"),
+        "plan": Result(list, "Its planned values, one a sample from now to the end of the last move.", "{unit}"),
         "status": Result(str, "Its condition.", choices=MV_STATUSES),
         **_LIMITS,
     },

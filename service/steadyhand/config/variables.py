@@ -38,7 +38,7 @@ class Variable(Section):
     )
     drift: float | None = setting(
         None,
-        "For `kalman`: standard deviation of its disturbance's change per sample; default a tenth of `scale`.",
+        "Standard deviation of its disturbance's change per sample, for the estimator; default a tenth of `scale`.",
         unit=OWN,
         rebuild=True,
         gt=0,
@@ -124,11 +124,17 @@ class Cv(Limited, Screened):
     inside_weight: float | None = setting(
         None, "With a deadband, the weight on the whole error; default `weight`/100.", rebuild=True, ge=0
     )
-    response_time: float = setting(0.0, "Time constant of the reference trajectory.", unit="{time}", rebuild=True, ge=0)
+    response_time: float = setting(
+        0.0,
+        "Time constant of the reference trajectory, or of a range-only level's return.",
+        unit="{time}",
+        rebuild=True,
+        ge=0,
+    )
     predict_cycles: int | None = setting(
         None, "How long it runs on its prediction while bad; default 10, or 500 if intermittent.", unit="cycles", ge=0
     )
-    return_cycles: int = setting(10, "Longest time over which it is blended back in.", unit="cycles", ge=0)
+    return_cycles: int = setting(10, "Longest time over which its goals are eased back in.", unit="cycles", ge=0)
     intermittent: bool = setting(False, "An analyser or lab value: only a new result is feedback.", rebuild=True)
     sampled_at_node: str | None = setting(
         None, "For `intermittent`: a DateTime node that tells when the result's sample was taken.", access=FILE

@@ -85,7 +85,7 @@ class Levels:
         )
         short = np.where(pace.roomy, slopes - pace.wanted, target.ramps)
         adrift = np.sign(short) * (np.abs(short) > tiny)
-        overrun = np.where(pace.roomy, OUTWARD * (slopes - pace.limits) > tiny, OUTWARD * target.ramps > 0)
+        overrun = (OUTWARD * target.ramps > 0) | (pace.roomy & (OUTWARD * (slopes - pace.limits) > tiny))
         pushed = np.where(target.ramps == 0, adrift * (adrift * slopes > tiny), np.sign(target.ramps))
         inner = request.settings.cv.limits - OUTWARD * request.settings.cv.margins
         edge = np.where(pushed > 0, inner[1], inner[0])

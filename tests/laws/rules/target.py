@@ -1,7 +1,7 @@
 """Law 6: the target is true.
 
 Premise: there is no noise, the events are over and control is on. Gains may be wrong.
-Test: every CV and MV that is read comes to rest at its target, or `status.alarm` names one that does not. The run goes
+Test: every CV and MV that is read comes to rest at its target, or `status.alarm` says that one does not. The run goes
 on for as long as the largest miss keeps shrinking; `tests.laws.settling` has the tolerances. On an exact model the
 alarm is itself a breach.
 Exceptions: a level that the controller says it does not balance has no rest to come to. An approach that is still
