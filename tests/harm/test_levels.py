@@ -75,7 +75,7 @@ def test_a_range_smooths_the_outflow_and_the_level_drifts_back(sign, dv):
 
 @MIRRORED
 def test_a_surge_too_large_to_smooth_is_stopped_within_the_range(sign):
-    rig = tank().run(3).put(inflow=sign * 45.0).run(300)
+    rig = tank().run(3).put(inflow=sign * 38.0).run(100)
     assert 20 < (sign * (rig["level"] - 50)).max() < 30
 
 

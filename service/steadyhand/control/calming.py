@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from steadyhand.config.schema import Config, Estimator, OwnDisturbance
+from steadyhand.config.schema import Config, Estimator
 from steadyhand.control.design import Design
 from steadyhand.control.observers import level_drift, level_gains
 from steadyhand.models.linear import Array, Mask
@@ -21,10 +21,8 @@ class Calming:
     def __init__(self, config: Config, design: Design) -> None:
         usual, chosen, levels = Estimator(), config.estimator, design.steady.integrating
         untuned = np.array([cv.drift is None and cv.integration_factor is None for cv in config.cv.values()])
-        variables = (*config.mv.values(), *config.cv.values(), *config.dv.values())
-        stated = any((v.noise, v.drift, v.integration_factor) != (None,) * 3 for v in variables)
-        stated = (stated or isinstance(chosen.disturbance, OwnDisturbance)) and design.observer.kind != "bias"
-        barred = stated or design.linear or design.model.growth > 1 or design.steady.chained
+        # A Kalman filter has its own account of the noise, which correcting some readings apart would upset.
+        barred = design.observer.kind == "kalman" or design.linear or design.model.growth > 1 or design.steady.chained
         untuned &= design.observer.measured & (chosen.filter_factor == usual.filter_factor and not barred)
         self._levels = untuned & levels & (chosen.slope_factor == usual.slope_factor)
         self._others = untuned & ~levels

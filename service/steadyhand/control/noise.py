@@ -8,6 +8,8 @@ from steadyhand.models.linear import Array
 
 WINDOW = 7
 AVERAGED = 30
+TURNS = 2
+"""Second differences that change their sign less often than this within the window are a smooth curve's."""
 _MEDIAN = 0.6745 * 6**0.5
 """Of the size of the second differences of white noise with a standard deviation of 1."""
 
@@ -16,7 +18,7 @@ _MEDIAN = 0.6745 * 6**0.5
 class Noise:
     """The standard deviation of each signal's white noise, from the median size of its second differences.
 
-    A step, a ramp or a slow load hardly shows in those, so an upset is not mistaken for noise.
+    A step, a ramp or a smooth model error hardly shows in those, so an upset is not mistaken for noise.
     """
 
     level: Array
@@ -33,8 +35,10 @@ class Noise:
         """`steps` are the changes that the model does not explain, and NaN for a signal without a new reading."""
         new = steps == steps
         steps = np.where(new, steps, self.last)
-        shifted = np.concatenate([self.window[1:], np.abs(steps - self.last)[None]])
+        shifted = np.concatenate([self.window[1:], (steps - self.last)[None]])
         self.window, self.last, self.count = np.where(new, shifted, self.window), steps, self.count + new
-        median = np.sort(self.window, axis=0)[WINDOW // 2] / _MEDIAN
-        level = self.level + new * (median - self.level) / np.minimum(np.maximum(self.count - WINDOW, 1), AVERAGED)
+        median = np.sort(np.abs(self.window), axis=0)[WINDOW // 2] / _MEDIAN
+        rough = (self.window[1:] * self.window[:-1] < 0).sum(axis=0) >= TURNS
+        share = new / np.minimum(np.maximum(self.count - WINDOW, 1), AVERAGED)
+        level = self.level + share * (median * rough - self.level)
         self.level = np.minimum(level, 10 * median)  # a burst is forgotten as soon as the signal is clearly quiet
