@@ -1,9 +1,11 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 from steadyhand import ConfigError
 from tests.support.failing import Hanging
-from tests.support.loops import lag, run, single, written
+from tests.support.loops import Plant, controller_of, lag, run, single, written
 
 KEYS = {"pair": lag(2, 9, 3.5), "mv": {"max_move": 0.2, "min_move": 0.01}, "cv": {"setpoint": 4.0, "spike": 3.0}}
 
@@ -54,3 +56,47 @@ def test_a_snapshot_of_another_model_or_a_damaged_one_is_refused():
         single(lag(2, 8, 3.5))[0].restore(stored)
     with pytest.raises(ConfigError, match="damaged"):
         single(**KEYS)[0].restore(stored[:-30])
+
+
+@pytest.mark.parametrize("name", ["snapshot-1.npz", "snapshot-1-small.npz"])
+def test_a_snapshot_of_format_1_goes_on_in_mid_transient(name):
+    transfer = {"y": {"u": lag(2, 9, 3.5), "d": lag(1, 4)}, "level": {"v": {"gain": -0.05, "integrating": True}}}
+    keys = {
+        "mv": {"u": {"max_move": 0.2, "scale": 2.0}, "v": {}},
+        "dv": {"d": {}},
+        "cv": {
+            "y": {"setpoint": 14.0, "scale": 0.5},
+            "level": {"setpoint": 50.0, "intermittent": True, "sample_delay": 3.0},
+        },
+        "horizon": {"prediction": 60, "control": 8},
+    }
+    unbroken, restored = controller_of(transfer, **keys), controller_of(transfer, **keys, mode="off")
+    plant = Plant(transfer, y=10.0, u=30.0, v=40.0, d=5.0, level=50.0)
+    run(unbroken, plant, 6)  # as version 0.1.0 did before it stored these
+    restored.restore((Path(__file__).parent / "stored" / name).read_bytes())
+    plant.put(d=6.0)
+    for k in range(8):
+        readings = plant.read() | {"level": 50.0 + (k > 4)}
+        ours, theirs = unbroken.step(readings), restored.step(readings)
+        assert theirs.tags["status.cycle"] == 7 + k
+        assert theirs.writes["u"] == pytest.approx(ours.writes["u"], abs=1e-9)
+        # Format 1 knows when the last lab result came, but not when it was sampled.
+        assert theirs.writes["v"] == pytest.approx(ours.writes["v"], abs=0.2 if k > 4 else 1e-9)
+        plant.advance(ours.writes)
+
+
+@pytest.mark.parametrize("history", [True, False])
+def test_noise_fences_and_a_drifting_level_survive_a_snapshot(history):
+    transfer = {"level": {"u": {"gain": -0.05, "integrating": True}}, "q": {"v": lag()}, "t": {"v": lag(1, 3)}}
+    cv = {"level": {"low": -30.0, "high": 30.0}, "q": {"setpoint": 9.0}, "t": {"high": 5.0}}
+    first, second = (controller_of(transfer, mv={"u": {}, "v": {}}, cv=cv) for _ in range(2))
+    plant, noise = Plant(transfer), np.random.default_rng(0).normal(0, 0.2, 80)
+    for k in range(80):
+        readings = (
+            plant.read() | {"level": plant.read()["level"] + 0.3 * k + noise[k]} | ({"t": None} if k > 20 else {})
+        )
+        if k == 50:
+            second.restore(first.snapshot(history=history))
+        writes = first.step(readings).writes
+        assert k < 50 or second.step(readings).writes == pytest.approx(writes, abs=1e-9)
+        plant.advance(writes)

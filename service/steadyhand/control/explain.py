@@ -40,7 +40,10 @@ def runaways(config: Config, answer: Answer) -> Iterator[str]:
 
 def threats(config: Config, answer: Answer) -> Iterator[str]:
     """The alarm for hard limits that will shed control if nothing changes."""
-    cvs, given_up = list(config.cv.values()), goals_of(answer.target.missed[:2] > 0) if answer.target else ()
+    given_up = goals_of(answer.target.missed[:2] > 0) if answer.target and answer.target.conflicts else ()
+    if not (given_up or answer.lost):
+        return
+    cvs = list(config.cv.values())
     goals = sorted({goal for goal in (*answer.lost, *given_up) if cvs[goal.cv].limit_kind == "hard"})
     if goals and answer.stage is not Stage.SHED:
         yield f"The hard {name_goals(config, goals)} is in danger: control is shed once no move can keep it"

@@ -53,7 +53,7 @@ class Keeper:
         except SolverError:
             if task.bounds is None:
                 raise
-        shortfall = self._regulator.shortfall(replace(task, bounds=None), task.bounds)
+        shortfall = self._regulator.shortfall(replace(task, bounds=None), task.bounds, ROUNDING)
         if shortfall > ROUNDING:
             return None
         return self._regulator.plan(replace(task, bounds=task.bounds + SIDEWAYS * (2 * shortfall + 1e-6)), backend)
@@ -71,7 +71,7 @@ class Keeper:
         free = replace(task, bounds=None)
 
         def possible(bounds: Array) -> bool:
-            return self._regulator.shortfall(free, SIDEWAYS * bounds) <= ROUNDING
+            return self._regulator.shortfall(free, SIDEWAYS * bounds, ROUNDING) <= ROUNDING
 
         hard = limited & settings.hard
         kept = _add_while(possible, np.full(wanted.shape, np.inf), [(goal, wanted) for goal in goals_of(hard)])

@@ -15,6 +15,7 @@ from steadyhand.control.settings import OUTWARD, UNLIMITED
 from steadyhand.control.task import Drive, Task, Weights
 from steadyhand.models.linear import Array
 from steadyhand.solvers import backends
+from steadyhand.solvers.conflict import least_give
 from steadyhand.solvers.folding import Folding
 from steadyhand.solvers.problem import Backend, Band, InfeasibleError, Qp, SoftQp, SolverError
 
@@ -97,11 +98,12 @@ class Mpc:
         self._last = cvs + path.final.cv
         return Plan(planned, self._last, constrained)
 
-    def shortfall(self, task: Task, room: Array, speed: Array, bounds: Array) -> float:
+    def shortfall(self, task: Task, room: Array, speed: Array, bounds: Array, enough: float) -> float:
         start = self._start(self._form, Drive.of(task), task.path)
         problem = self._pose(self._form, start, task, room, speed)
         fixed, giving = problem.with_kept(), self._rows(self._at_points(bounds, task), start.cv[self._grid.taken])
-        return backends.least_violation(SoftQp(fixed, problem.outputs, [], giving).with_kept(), fixed.rows.shape[0])
+        whole = SoftQp(fixed, problem.outputs, [], giving).with_kept()
+        return least_give(whole, fixed.rows.shape[0], enough)
 
     def _start(self, form: Form, drive: Drive, path: Path | None = None) -> _Start:
         moving = self._weights.moving

@@ -61,10 +61,13 @@ class Regulator:
             return law.plan(task.request, task.target, room, speed)
         return law.plan(task, room, speed, backend or self._named)
 
-    def shortfall(self, task: Task, bounds: Array) -> float:
-        """By how much the best moves that keep the task's own bounds must still pass these."""
+    def shortfall(self, task: Task, bounds: Array, enough: float = np.inf) -> float:
+        """By how much the best moves that keep the task's own bounds must still pass these.
+
+        If that is over `enough`, any number over `enough` may be given.
+        """
         law, room, speed = self._freedom(task)
-        return law.shortfall(task, room, speed, bounds) if isinstance(law, Mpc) else 0.0
+        return law.shortfall(task, room, speed, bounds, enough) if isinstance(law, Mpc) else 0.0
 
     def _freedom(self, task: Task) -> tuple[Lqr | Mpc | None, Array, Array]:
         """The law for the MVs that can move, and the bounds on their total change and on each move."""

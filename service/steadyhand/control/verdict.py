@@ -7,7 +7,7 @@ from steadyhand.control.exchange import Goal, Request, goals_of
 from steadyhand.control.path import SIDEWAYS
 from steadyhand.control.settings import OUTWARD
 from steadyhand.models.linear import Array
-from steadyhand.solvers import backends
+from steadyhand.solvers.conflict import least_give
 from steadyhand.solvers.problem import Qp
 
 SOON = 10
@@ -55,4 +55,4 @@ def _least_miss(design: Design, request: Request, room: Array) -> float:
     rows = np.vstack([np.kron(np.tri(count), np.eye(free.sum())), effect.reshape(len(effect), -1)])
     bounds = [np.repeat(speed, count, axis=1).reshape(2, -1), totals.reshape(2, -1), OUTWARD * room[:, samples, cvs]]
     n = rows.shape[1]
-    return backends.least_violation(Qp(None, np.zeros(n), rows, *np.hstack(bounds)), n)
+    return least_give(Qp(None, np.zeros(n), rows, *np.hstack(bounds)), n)
