@@ -1,4 +1,4 @@
-"""A daemon with planted faults, for the soak to find. It is made in the soak's child process."""
+"""Daemons with planted faults, for the soak to find. Each is made in the soak's child process."""
 
 import asyncio
 import os
@@ -36,4 +36,21 @@ def faulty_daemon(config, **keys):
         await cycle_write(moves, connected=connected)
 
     link.read, link.write, daemon._cycle._write = leaky_read, careless_write, beat_regardless
+    return daemon
+
+
+def bumping_daemon(config, **keys):
+    """Its first moves after each later switch-on are kicked, well within every limit."""
+    daemon = Daemon(config, **keys)
+    write, starts, was_active = daemon._link.write, 0, False
+
+    async def bumping_write(moves, config, *, active):
+        nonlocal starts, was_active
+        started, was_active = active and not was_active, active
+        starts += started
+        if started and starts > 1:
+            moves = {name: value + config.mv[name].max_move / 2 for name, value in moves.items()}
+        return await write(moves, config, active=active)
+
+    daemon._link.write = bumping_write
     return daemon

@@ -82,13 +82,13 @@ def _check_new(journal: Path, config: Path) -> None:
 
 def _print(outcome: "Outcome") -> None:
     from steadyhand.cli.table import printable
-    from steadyhand.studies.soak.report import standing
+    from steadyhand.studies.soak.report import standing, wording
     from steadyhand.studies.soak.verdict import RULES
 
     lines = [f"{label:15}{text}" for label, text in outcome.facts.items()]
-    lines += [*outcome.rig.notes, ""]
-    for rule, text in RULES.items():
-        lines.append(f"{standing(outcome, rule):15}{text}")
+    lines += [*outcome.notes, ""]
+    for rule in RULES:
+        lines.append(f"{standing(outcome, rule):15}{wording(outcome, rule)}")
         if first := next((each for each in outcome.verdict.violations if each.rule == rule), None):
             lines.append(f"{'':17}cycle {first.cycle}, {first.fault or 'at the start'}: {first.text}")
     for line in (*lines, "", *outcome.losses[:5], outcome.headline):

@@ -20,8 +20,8 @@ LOW, HIGH, MOVE = REFLUX.low, REFLUX.high, REFLUX.max_move
 
 
 async def test_a_faulty_controller_breaks_every_rule_that_it_should(monkeypatch):
-    monkeypatch.setattr("steadyhand.studies.soak.run._RECOVERY_CYCLES", 40)
-    monkeypatch.setattr("steadyhand.studies.soak.run._RECOVERY_HORIZONS", 0)
+    monkeypatch.setattr("steadyhand.studies.soak.shift._RECOVERY_CYCLES", 40)
+    monkeypatch.setattr("steadyhand.studies.soak.shift._RECOVERY_HORIZONS", 0)
     script = [
         [Fault("thawed", cycles=3, tags={"DCS.FreezeAlive": True})],
         [CALM],

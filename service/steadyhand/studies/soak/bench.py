@@ -10,6 +10,8 @@ from plant_sim.errors import DivergedError, PlantError
 from plant_sim.server import PlantServer
 from steadyhand.config.errors import ConfigError, Problem
 from steadyhand.studies.soak.child import MakeDaemon
+from steadyhand.studies.soak.laws.frame import Frame
+from steadyhand.studies.soak.laws.judge import Judge
 from steadyhand.studies.soak.outcome import Outcome
 from steadyhand.studies.soak.process import DaemonProcess, GoneError
 from steadyhand.studies.soak.rig import ANY_PORT
@@ -32,9 +34,15 @@ class Bench:
     ) -> None:
         self._outcome, self._cycles, self._journal, self._make = outcome, cycles, journal, make
         self._progress, self._verdict, self._config = progress, outcome.verdict, outcome.rig.config
-        self._site = Site(outcome.rig, self._on_write)
-        self.dcs = self._site.dcs
-        self._server = PlantServer(self.dcs, lambda: None, aliases=self._site.aliases)
+        self.site = Site(outcome.rig, self._on_write)
+        self.rig, self.dcs = outcome.rig, self.site.dcs
+        self.judge = Judge(Frame(outcome.rig, outcome.verdict))
+        if noisier := self.judge.frame.noisier:
+            outcome.notes.append(
+                f"The plant has more noise on {', '.join(noisier[:3])} than the file's `noise`, "
+                "so laws 4 and 7 are not judged under noise."
+            )
+        self._server = PlantServer(self.dcs, lambda: None, aliases=self.site.aliases)
         self._daemon: DaemonProcess | None = None
         self._url, self._alive = "", -1
         self._measured = [name for name, cv in self._config.cv.items() if cv.measured]
@@ -52,7 +60,7 @@ class Bench:
 
     @property
     def cycle(self) -> int:
-        return self._site.cycle
+        return self.site.cycle
 
     @property
     def true_values(self) -> dict[str, float]:
@@ -76,7 +84,7 @@ class Bench:
             if (self.cycle - self._last_tick) > self._outcome.rig.restart_samples:
                 self._verdict.bar("after a restart later than journal.restart_time")
             config = self._outcome.rig.online(self._url, self._journal)
-            self._daemon = DaemonProcess(config, self._site.now, self._make)
+            self._daemon = DaemonProcess(config, self.site.now, self._make)
             self._born, self._last_tick, self._killed = self.cycle, self.cycle - 1, False
             self._outcome.lives.append([])
             await self._daemon.ready()
@@ -102,13 +110,18 @@ class Bench:
         self._judge_handshake(tags, beat != dcs.read("MPC.Heartbeat"), writes != self._verdict.writes)
         if tags:
             self._note(tags)
+        self.judge.frame.horizon = self.horizon
+        if not self.lost:
+            self.judge.look(tags, lambda name: float(dcs.read(f"{name}.SP")), dcs.true_value)
         try:
-            self._site.advance()
+            self.site.advance()
         except DivergedError as error:
             self.lost = str(error).partition(";")[0]
         for name, (low, high) in self._bounds.items():
             if not (self.lost or low <= dcs.true_value(name) <= high):
                 self.lost = f"{name} reached {dcs.true_value(name):.6g}"
+        if self.lost:
+            self.judge.forget()
         if dcs.read("MPC.Active") and self._beatless_for > outcome.rig.watchdog_samples + 1:
             self._verdict.fail("watchdog", f"it has not tripped after {self._beatless_for} samples without a heartbeat")
         outcome.cycles, outcome.trips = self.cycle, int(dcs.read("DCS.Trips"))
@@ -121,7 +134,7 @@ class Bench:
         """The results of its cycle, if it ran one."""
         dcs, plant = self.dcs, self._config.plant
         before, self._alive = self._alive, int(dcs.read("DCS.Alive"))
-        frozen = before == self._alive and self._site.has("plant.alive_node")
+        frozen = before == self._alive and self.site.has("plant.alive_node")
         self._frozen_for = self._frozen_for + 1 if frozen else 0
         unread = dcs.link.down or self.befalls == "read"
         self._stale = unread or self._frozen_for >= plant.alive_cycles
@@ -130,7 +143,7 @@ class Bench:
             return {}
         if self._stale_for > plant.link_loss_cycles:
             self._verdict.bar("after a loss of the link beyond plant.link_loss_cycles")
-        if not (self._stale or dcs.read("MPC.Permit")) and self._site.has("plant.permit_node"):
+        if not (self._stale or dcs.read("MPC.Permit")) and self.site.has("plant.permit_node"):
             self._verdict.bar("after the DCS withdrew its permit")
         report: dict[str, Any] = {}
         if self.befalls.startswith("kill"):
@@ -139,7 +152,7 @@ class Bench:
             elapsed, self._last_tick = self.cycle - self._last_tick, self.cycle
             missed = "read" if unread else self.befalls
             try:
-                report = await self._daemon.cycle(self._site.now, elapsed, reachable=not dcs.link.down, missed=missed)
+                report = await self._daemon.cycle(self.site.now, elapsed, reachable=not dcs.link.down, missed=missed)
             except GoneError:
                 if not self._killed:
                     raise
@@ -165,9 +178,9 @@ class Bench:
         if not tags or self._stale or dcs.link.refuse_writes:
             return
         in_control, active = tags["status.state"] == "on", dcs.read("MPC.Active")
-        if in_control and not beaten and self._site.has("plant.heartbeat_node"):
+        if in_control and not beaten and self.site.has("plant.heartbeat_node"):
             fail("watchdog", "a cycle in control sent no heartbeat")
-        if not self._site.has("plant.active_node"):
+        if not self.site.has("plant.active_node"):
             dcs.write("MPC.Active", in_control and not dcs.read("DCS.Tripped"))  # such a site arms it by other means
         elif moved and not (active or dcs.read("DCS.Tripped")):
             fail("watchdog", "setpoints were written without the active flag, which arms the watchdog")

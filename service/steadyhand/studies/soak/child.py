@@ -27,7 +27,8 @@ SAMPLE_SECONDS = 60.0
 LATE_READ_SECONDS = 0.02
 _MISSED = {"read": (READ_BY, LATE_READ_SECONDS), "solve": (SOLVE_BY, 0.0)}
 _RECONNECT_SECONDS = 30.0
-_WANTED = ("status.state", "status.stage", "status.reason", ".status", ".target")
+_STATUS = ("status.state", "status.stage", "status.reason", "status.alarm", "status.model")
+_WANTED = (*_STATUS, ".status", ".target", ".estimate", "_binds", "_backoff")
 
 
 class _LockStep:

@@ -1,6 +1,5 @@
-"""The faults, and the seeded order in which they come. Sizes count in the variable's `scale`."""
+"""The faults. Sizes count in the variable's `scale`."""
 
-import itertools
 import math
 import random
 from collections.abc import Iterator, Mapping
@@ -12,11 +11,9 @@ from plant_sim.dcs import Dcs
 from steadyhand.studies.soak.child import LATE_READ_SECONDS
 from steadyhand.studies.soak.rig import Rig
 
-# A kill costs seconds of real time, and a leak shows only within one life of the daemon.
-CYCLES_BETWEEN_KILLS = 10_000
-_OVERLAP = 0.3
 _UNTIL_ENDED = 1e20
 _LONGEST_ABSENCE = 300
+_PREDICT_CYCLES = 10
 
 
 @dataclass(frozen=True)
@@ -35,6 +32,14 @@ class Fault:
     may_shed: bool = False
     then: "Fault | None" = None
     """Follows at once, before this one is put back."""
+    unread: str = ""
+    """The MV whose read-back has Bad quality."""
+    lead: int = 2
+    """Cycles before a fault that comes while this one lasts."""
+    resumed: bool = False
+    """Whether the operator switches control on as soon as it is over, though another fault lasts."""
+    harmless: bool = False
+    """Whether it leaves the process and the goals alone, and tells no lie."""
 
     def __str__(self) -> str:
         return f"{self.kind} ({self.subject})" if self.subject else self.kind
@@ -44,30 +49,11 @@ CALM = Fault("no fault", cycles=30)
 SETPOINT, FORBIDDEN = "setpoint change", "limit past the entry limit"
 
 
-def episodes(rig: Rig, dcs: Dcs) -> Iterator[tuple[Fault, ...]]:
-    """Every kind once in random order, again and again. The second fault of a pair comes while the first lasts."""
-    yield (CALM,)
-    rng, next_kills = random.Random(f"{rig.seed}/faults"), 0.0
-    families = (_sensor_faults, _loop_faults, _operator_faults, _link_faults, _kills)
-    for _ in itertools.count():
-        kills = dcs.time >= next_kills
-        if kills:
-            next_kills = dcs.time + CYCLES_BETWEEN_KILLS * rig.sample
-        deck = [(f, n) for f in families if kills or f is not _kills for n, _ in enumerate(f(rig, dcs, rng))]
-        rng.shuffle(deck)
-        for family, number in deck:  # drawn only now, as some depend on where the plant is
-            faults = {family: list(family(rig, dcs, rng))[number]}
-            other = rng.choice(families[:-1])
-            if rng.random() < _OVERLAP and other is not family and {family, other} != {_link_faults, _kills}:
-                faults[other] = rng.choice(list(other(rig, dcs, rng)))
-            yield tuple(faults[each] for each in families if each in faults)
-
-
 def _size(rng: random.Random, scale: float) -> float:
     return rng.choice((-1, 1)) * rng.uniform(0.5, 1.0) * scale
 
 
-def _sensor_faults(rig: Rig, dcs: Dcs, rng: random.Random) -> Iterator[Fault]:
+def of_sensors(rig: Rig, dcs: Dcs, rng: random.Random) -> Iterator[Fault]:
     variables = {name: each for name, each in {**rig.config.cv, **rig.config.dv}.items() if each.measured}
     if names := [name for name in variables if f"{name}.Bad" in dcs.tags]:
         name, cycles = rng.choice(names), rng.randint(3, 25)
@@ -76,17 +62,55 @@ def _sensor_faults(rig: Rig, dcs: Dcs, rng: random.Random) -> Iterator[Fault]:
         for key, value in (hidden | {"Spike": 2 * size}).items():
             tags = {f"{name}.{key}": value}
             yield Fault(f"sensor {key.lower()}, hidden", name, cycles, tags)
-            yield Fault(f"sensor {key.lower()}, flagged", name, cycles, tags | {f"{name}.Flagged": True})
+            yield Fault(f"sensor {key.lower()}, flagged", name, cycles, tags | {f"{name}.Flagged": True}, harmless=True)
         for key in ("Bad", "Uncertain"):
-            yield Fault(f"sensor quality {key.lower()}", name, cycles, {f"{name}.{key}": True})
+            yield Fault(f"sensor quality {key.lower()}", name, cycles, {f"{name}.{key}": True}, harmless=True)
     if names := [name for name in rig.config.dv if name in rig.plant.dv]:
         name = rng.choice(names)
-        low, high = dcs.tags[f"{name}.Value"].accepts
-        value = min(max(dcs.true_value(name) + _size(rng, rig.config.dv[name].scale), low), high)
-        yield Fault("disturbance", name, rng.randint(10, 40), {f"{name}.Value": value})
+        yield disturbance(dcs, name, _size(rng, rig.config.dv[name].scale), rng.randint(10, 40))
 
 
-def _loop_faults(rig: Rig, dcs: Dcs, rng: random.Random) -> Iterator[Fault]:
+def disturbance(dcs: Dcs, name: str, size: float, cycles: int) -> Fault:
+    low, high = dcs.tags[f"{name}.Value"].accepts
+    return Fault(
+        "disturbance", name, cycles, {f"{name}.Value": float(min(max(dcs.true_value(name) + size, low), high))}
+    )
+
+
+def lost_reading(rig: Rig, dcs: Dcs, rng: random.Random, cycles: int) -> Fault | None:
+    if not (names := [name for name, cv in rig.config.cv.items() if cv.measured and f"{name}.Bad" in dcs.tags]):
+        return None
+    name = rng.choice(names)
+    return Fault("sensor quality bad", name, cycles, {f"{name}.Bad": True}, harmless=True)
+
+
+def dropped_reading(rig: Rig, dcs: Dcs, rng: random.Random) -> Fault | None:
+    """Of a CV with a limit, if there is one. It has been dropped when its `lead` is over."""
+    graces = {
+        name: _PREDICT_CYCLES if cv.predict_cycles is None else cv.predict_cycles
+        for name, cv in rig.config.cv.items()
+        if cv.measured and f"{name}.Bad" in dcs.tags and not (cv.intermittent and cv.predict_cycles is None)
+    }
+    names = [name for name, grace in graces.items() if grace < _LONGEST_ABSENCE]
+    if not (names := [n for n in names if (rig.config.cv[n].low, rig.config.cv[n].high) != (None, None)] or names):
+        return None
+    name = rng.choice(names)
+    return Fault("sensor lost until dropped", name, 15, {f"{name}.Bad": True}, lead=graces[name] + 3, harmless=True)
+
+
+def loads(rig: Rig, dcs: Dcs, rng: random.Random, *, share: float = 1.0, but: str = "") -> Iterator[Fault]:
+    """What asks for the MVs: a hidden load on a loop, a disturbance, and a new setpoint for any CV `but` one."""
+    config = rig.config
+    mv = config.mv[name := rng.choice(list(config.mv))]
+    yield Fault("loop disturbed", name, tags={f"{name}.Disturbance": _size(rng, share * mv.scale / 2)})
+    if names := [name for name in config.dv if name in rig.plant.dv]:
+        name = rng.choice(names)
+        yield disturbance(dcs, name, _size(rng, share * config.dv[name].scale), 0)
+    if names := [name for name, cv in config.cv.items() if cv.setpoint is not None and name != but]:
+        yield _new_setpoint(rig, rng, rng.choice(names), 0, share)
+
+
+def of_loops(rig: Rig, dcs: Dcs, rng: random.Random) -> Iterator[Fault]:
     name, cycles = rng.choice(list(rig.config.mv)), rng.randint(3, 25)
     at, size = dcs.read(f"{name}.SP"), _size(rng, rig.config.mv[name].scale / 2)
     for kind, key, value in (
@@ -96,20 +120,39 @@ def _loop_faults(rig: Rig, dcs: Dcs, rng: random.Random) -> Iterator[Fault]:
         ("in local", "Remote", False),
     ):
         tags = {f"{name}.{key}": value}
-        yield Fault(f"loop {kind}, flagged", name, cycles, tags)
-        yield Fault(f"loop {kind}, hidden", name, cycles, tags | {f"{name}.Flagged": False})
-    yield Fault("loop moved by hand", name, cycles, {f"{name}.Remote": False, f"{name}.LSP": at + size})
-    yield Fault("loop refuses writes", name, cycles, {f"{name}.RefuseWrites": True}, may_shed=name == "Link")
+        yield Fault(f"loop {kind}, flagged", name, cycles, tags, harmless=(harmless := isinstance(value, bool)))
+        yield Fault(f"loop {kind}, hidden", name, cycles, tags | {f"{name}.Flagged": False}, harmless=harmless)
+    yield moved_by_hand(rig, dcs, rng, name, cycles)
+    yield lost_readback(name, cycles)
+    tags = {f"{name}.RefuseWrites": True}
+    yield Fault("loop refuses writes", name, cycles, tags, may_shed=name == "Link", harmless=True)
 
 
-def _operator_faults(rig: Rig, dcs: Dcs, rng: random.Random) -> Iterator[Fault]:
+def in_local(name: str, cycles: int) -> Fault:
+    return Fault("loop in local, flagged", name, cycles, {f"{name}.Remote": False}, harmless=True)
+
+
+def lost_readback(name: str, cycles: int) -> Fault:
+    return Fault("read-back lost", name, cycles, unread=name, harmless=True)
+
+
+def moved_by_hand(rig: Rig, dcs: Dcs, rng: random.Random, name: str, cycles: int) -> Fault:
+    to = dcs.read(f"{name}.SP") + _size(rng, rig.config.mv[name].scale / 2)
+    return Fault("loop moved by hand", name, cycles, {f"{name}.Remote": False, f"{name}.LSP": to})
+
+
+def _new_setpoint(rig: Rig, rng: random.Random, name: str, cycles: int, share: float = 1.0) -> Fault:
+    cv = rig.config.cv[name]
+    value = (cv.setpoint or 0.0) + _size(rng, share * 3 * cv.scale)
+    value = max([value, *(low for low in (cv.low, cv.entry_low) if low is not None)])
+    value = min([value, *(high for high in (cv.high, cv.entry_high) if high is not None)])
+    return Fault(SETPOINT, name, cycles, settings={f"cv.{name}.setpoint": value})
+
+
+def of_operators(rig: Rig, dcs: Dcs, rng: random.Random) -> Iterator[Fault]:
     config, cycles = rig.config, rng.randint(5, 25)
     if names := [name for name, cv in config.cv.items() if cv.setpoint is not None]:
-        cv = config.cv[name := rng.choice(names)]
-        value = (cv.setpoint or 0.0) + _size(rng, 3 * cv.scale)
-        value = max([value, *(low for low in (cv.low, cv.entry_low) if low is not None)])
-        value = min([value, *(high for high in (cv.high, cv.entry_high) if high is not None)])
-        yield Fault(SETPOINT, name, cycles, settings={f"cv.{name}.setpoint": value})
+        yield _new_setpoint(rig, rng, rng.choice(names), cycles)
     for kind, variables in (("mv", config.mv), ("cv", config.cv)):
         ends = [(n, side) for n, v in variables.items() for side in ("low", "high") if getattr(v, side) is not None]
         if ends := [(name, side) for name, side in ends if f"{name}.PV" in dcs.tags]:
@@ -123,17 +166,23 @@ def _operator_faults(rig: Rig, dcs: Dcs, rng: random.Random) -> Iterator[Fault]:
         if names := list(getattr(config, kind)):
             name = rng.choice(names)
             yield Fault(f"{kind.upper()} switched off", name, cycles, settings={f"{kind}.{name}.enabled": False})
+    yield from pauses(rng)
+
+
+def pauses(rng: random.Random) -> Iterator[Fault]:
+    """Control stops, and waits for an operator."""
     for mode in ("off", "advise"):
-        yield Fault(f"mode {mode}", cycles=rng.randint(2, 8), settings={"mode": mode})
-    yield Fault("permit withdrawn", cycles=rng.randint(1, 5), tags={"MPC.Permit": False}, may_shed=True)
+        yield Fault(f"mode {mode}", cycles=rng.randint(2, 8), settings={"mode": mode}, harmless=True)
+    yield Fault("permit withdrawn", cycles=rng.randint(1, 5), tags={"MPC.Permit": False}, may_shed=True, harmless=True)
 
 
-def _link_faults(rig: Rig, dcs: Dcs, rng: random.Random) -> Iterator[Fault]:
+def of_the_link(rig: Rig, dcs: Dcs, rng: random.Random) -> Iterator[Fault]:
     plant, fallback = rig.config.plant, rig.config.fallback
     bearable = int(min(plant.link_loss_cycles, rig.watchdog_samples - 2))
     cycles = rng.randint(1, min(max(bearable, 1), 10))
-    brief = partial(Fault, cycles=cycles, may_shed=cycles > bearable)
-    long = partial(Fault, cycles=_outlasting(rig, plant.link_loss_cycles + plant.alive_cycles), may_shed=True)
+    harmless = partial(Fault, harmless=True)
+    brief = partial(harmless, cycles=cycles, may_shed=cycles > bearable)
+    long = partial(harmless, cycles=_outlasting(rig, plant.link_loss_cycles + plant.alive_cycles), may_shed=True)
     for kind, tags in (
         ("server restart", {"Link.Restart": _UNTIL_ENDED}),
         ("writes refused", {"Link.RefuseWrites": True}),
@@ -145,18 +194,21 @@ def _link_faults(rig: Rig, dcs: Dcs, rng: random.Random) -> Iterator[Fault]:
     silence = partial(brief, tags={"Link.Silence": _UNTIL_ENDED})
     yield silence("silence, brief")
     yield silence("silence, long", may_shed=True, then=long("", tags={"Link.Restart": _UNTIL_ENDED}))
-    yield Fault("replies slow", cycles=cycles, tags={"Link.Delay": LATE_READ_SECONDS / 4})
+    yield harmless("replies slow", cycles=cycles, tags={"Link.Delay": LATE_READ_SECONDS / 4})
     yield brief("replies too late", tags={"Link.Delay": 5 * LATE_READ_SECONDS}, daemon="read")
     yield brief("cycles skipped", daemon="stall")
     chain = fallback.last_plan_cycles + fallback.hold_cycles
     cycles = rng.randint(1, min(chain + 2, _LONGEST_ABSENCE))
-    yield Fault("solver too late", cycles=cycles, daemon="solve", may_shed=cycles > chain)
+    yield harmless("solver too late", cycles=cycles, daemon="solve", may_shed=cycles > chain)
 
 
-def _kills(rig: Rig, dcs: Dcs, rng: random.Random) -> Iterator[Fault]:
+def kills(rig: Rig, dcs: Dcs, rng: random.Random) -> Iterator[Fault]:
     hurried = min(rig.restart_samples, rig.watchdog_samples) < 5
-    yield Fault("daemon killed, back at once", cycles=1, daemon="kill in a write", may_shed=hurried)
-    yield Fault("daemon killed, back late", cycles=_outlasting(rig, rig.restart_samples), daemon="kill", may_shed=True)
+    harmless = partial(Fault, harmless=True)
+    yield harmless("daemon killed, back at once", cycles=1, daemon="kill in a write", may_shed=hurried)
+    yield harmless(
+        "daemon killed, back late", cycles=_outlasting(rig, rig.restart_samples), daemon="kill", may_shed=True
+    )
 
 
 def _outlasting(rig: Rig, samples: float) -> int:

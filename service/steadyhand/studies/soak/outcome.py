@@ -8,7 +8,7 @@ from typing import Any
 
 from steadyhand.studies.soak.process import Usage
 from steadyhand.studies.soak.rig import Rig
-from steadyhand.studies.soak.verdict import GROWTH, RULES, Verdict, growth
+from steadyhand.studies.soak.verdict import GROWTH, LAWS, RULES, Verdict, growth
 
 _POINTS = 500
 
@@ -53,6 +53,8 @@ class Outcome:
     losses: list[str] = field(default_factory=list)
     """Each time that the simulated plant ran away and was started over."""
     lives: list[list[Usage]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    """Where the soak departs from the file, and what it cannot judge on it."""
 
     @property
     def passed(self) -> bool:
@@ -95,7 +97,7 @@ class Outcome:
             "interrupted": self.interrupted,
             "seed": self.rig.seed,
             "plant": self.rig.source,
-            "notes": self.rig.notes,
+            "notes": self.notes,
             "cycles": self.cycles,
             "cycles_in_control": self.in_control,
             "seconds": self.seconds,
@@ -109,5 +111,6 @@ class Outcome:
             "violations": [asdict(violation) for violation in verdict.violations],
         }
         figures |= {f"violations.{rule}": verdict.counts[rule] for rule in RULES}
+        figures |= {f"occasions.{law}": verdict.occasions[law] for law in LAWS}
         figures |= {f"growth.{name}": self.growth.get(name) for name in GROWTH}
         return {f"soak.{name}": value for name, value in figures.items()}

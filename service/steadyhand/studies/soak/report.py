@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 
 from steadyhand.studies.soak.outcome import Outcome
-from steadyhand.studies.soak.verdict import GROWTH, RULES
+from steadyhand.studies.soak.verdict import GROWTH, LAWS, RULES
 
 _WIDTH, _HEIGHT, _LEFT, _TOP = 460, 90, 62, 8
 _STYLE = """
@@ -34,7 +34,7 @@ def page(outcome: Outcome, command: str) -> str:
         f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1>",
         f'<p class="verdict {tone}">{escape(outcome.headline)}</p>',
         _table((), outcome.facts.items()),
-        *(f"<p>{escape(note)}</p>" for note in outcome.rig.notes),
+        *(f"<p>{escape(note)}</p>" for note in outcome.notes),
         f"<p>To repeat it: <code>{escape(command)}</code></p><h2>Rules</h2><table>",
         *(_rule(outcome, rule) for rule in RULES),
         "</table>",
@@ -63,12 +63,20 @@ def standing(outcome: Outcome, rule: str) -> str:
     """How a rule fared, in a word or two."""
     if count := outcome.verdict.counts[rule]:
         return f"broken {count:,}×"
+    if rule in LAWS and not outcome.verdict.occasions[rule]:
+        return "never arose"
     return "not judged" if rule == "resources" and not outcome.growth else "kept"
+
+
+def wording(outcome: Outcome, rule: str) -> str:
+    """The rule, and for a law how often it was put to the test."""
+    count = outcome.verdict.occasions[rule]
+    return f"{RULES[rule]} ({count:,} occasion{'s' * (count > 1)})" if count else RULES[rule]
 
 
 def _rule(outcome: Outcome, rule: str) -> str:
     mark = ' class="bad"' if outcome.verdict.counts[rule] else ""
-    return f"<tr{mark}><td>{escape(RULES[rule])}<td>{standing(outcome, rule)}"
+    return f"<tr{mark}><td>{escape(wording(outcome, rule))}<td>{standing(outcome, rule)}"
 
 
 def _table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -80,23 +80,28 @@ class _Scale:
     def units(self, raw: float) -> float:
         return self._units + (raw - self._raw) * self._slope
 
-    def shown(self, read: Callable[[], Reading]) -> Reading:
-        value, quality = read()
-        return self.raw(value), quality
+    def digit(self, value: float, scale: float) -> float:
+        """A change that the node is sure to show, and little more."""
+        return self.count or max(abs(self.raw(value) * self._slope) * 2**-22, 1e-6 * scale)
+
+
+def count_of(variable: Variable) -> float:
+    """One step of its nodes, or 0 unless they hold whole numbers."""
+    return _Scale(variable).count
 
 
 class _Analyser:
     """Gives a result every few cycles, of a sample that is `sample_delay` old."""
 
     def __init__(self, tag: Tag, cv: Cv, sample_time: float) -> None:
-        self._tag, self._every = tag, max(min(_ANALYSER_CYCLES, (cv.frozen_cycles or _ANALYSER_CYCLES + 1) - 1), 1)
+        self._tag, self.every = tag, max(min(_ANALYSER_CYCLES, (cv.frozen_cycles or _ANALYSER_CYCLES + 1) - 1), 1)
         self._samples: deque[tuple[Reading, datetime]] = deque(maxlen=round(cv.sample_delay / sample_time) + 1)
         self.result: Reading = tag.peek()
         self.sampled_at = EPOCH
 
     def sample(self, cycle: int, now: datetime) -> None:
         self._samples.append((self._tag.read(), now))
-        if cycle % self._every == 0:
+        if cycle % self.every == 0:
             self.result, self.sampled_at = self._samples[0]
 
 
@@ -113,6 +118,8 @@ class Site:
         self._rig, self._config, self._on_write = rig, rig.config, on_write
         self.dcs = dcs = Dcs(rig.plant, seed=rig.seed)
         self.cycle = 0
+        self.unread: frozenset[str] = frozenset()
+        """The MVs whose read-back has Bad quality."""
         self._analysers = {
             name: _Analyser(dcs.tags[f"{name}.PV"], cv, rig.config.sample_time)
             for name, cv in rig.config.cv.items()
@@ -136,6 +143,10 @@ class Site:
 
     def has(self, key: str) -> bool:
         return key in self._ids
+
+    def hush(self, hushed: bool) -> None:
+        """Take the plant's noise away, or give it back."""
+        self.dcs.noise = not hushed
 
     def advance(self) -> None:
         """Let one sample pass. Raises `DivergedError`."""
@@ -162,12 +173,28 @@ class Site:
         if field == "sampled_at_node":
             return alias(datetime, lambda: (analyser.sampled_at if analyser else self.now, Quality.GOOD))
         if analyser:
-            return alias(scale.kind, partial(scale.shown, lambda: analyser.result))
+            return alias(scale.kind, partial(self._shown, key, scale, lambda: analyser.result))
         tag = self.dcs.tags[f"{name}.{_SUFFIXES.get(field, 'RSP' if kind == 'mv' else 'PV')}"]
         if tag.kind is bool:
             return tag
         put = partial(self._write, name, scale) if tag.put else None
-        return alias(scale.kind, partial(scale.shown, tag.peek), taken=partial(scale.shown, tag.read), put=put)
+        shown = partial(self._shown, key, scale)
+        return alias(scale.kind, partial(shown, tag.peek), taken=partial(shown, tag.read), put=put)
+
+    def _shown(self, key: str, scale: _Scale, read: Callable[[], Reading]) -> Reading:
+        (kind, name, _), (value, quality) = key.split("."), read()
+        if kind == "mv":
+            lost = name in self.unread and self._ids[key] == self._readback_id(name)
+            return scale.raw(value), Quality.BAD if lost else quality
+        variable, analyser = getattr(self._config, kind)[name], self._analysers.get(name)
+        # Without noise the last digit flickers, or a reading would be taken for frozen, and a result for the old one.
+        flickers = not self.dcs.noise and (variable.frozen_cycles or analyser or scale.count)
+        if flickers and self.cycle // (analyser.every if analyser else 1) % 2:
+            value += scale.digit(value, variable.scale)
+        return scale.raw(value), quality
+
+    def _readback_id(self, name: str) -> str:
+        return self._ids.get(f"mv.{name}.readback_node") or self._ids[f"mv.{name}.node"]
 
     def _disturbance(self, name: str) -> float:
         return self.dcs.true_value(name) if name in self._rig.plant.dv else self._config.dv[name].nominal
@@ -187,7 +214,6 @@ class Site:
         return f"not {modes[0]}" if isinstance(modes[0], str) else next(n for n in range(1, 2**16) if n not in modes)
 
     def _write(self, name: str, scale: _Scale, raw: float) -> None:
-        node = self._ids.get(f"mv.{name}.readback_node") or self._ids[f"mv.{name}.node"]
-        value, readback = scale.units(raw), scale.units(self.aliases[node].peek()[0])
+        value, readback = scale.units(raw), scale.units(self.aliases[self._readback_id(name)].peek()[0])
         self._on_write(Write(name, value, readback, self._is_remote(name), scale.count))
         self.dcs.write(f"{name}.RSP", value)

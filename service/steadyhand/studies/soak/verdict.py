@@ -10,6 +10,15 @@ from steadyhand.config.schema import Config
 from steadyhand.studies.soak.process import Usage
 from steadyhand.studies.soak.site import Write
 
+LAWS = {
+    "rest": "Law 1: rest stays rest",
+    "hurry": "Law 2: never hurry away from a goal",
+    "blind": "Law 3: blind is not free",
+    "last_resort": "Law 4: a shed is the last resort",
+    "room": "Law 5: a level is room to be used",
+    "target": "Law 6: the target is true",
+    "travel": "Law 7: noise is no reason to travel",
+}
 RULES = {
     "limits": "No write outside an MV's limits",
     "moves": "No write beyond a move limit",
@@ -19,6 +28,7 @@ RULES = {
     "recovery": "Control recovers after each fault",
     "resources": "Memory, file handles, tasks and threads stay flat",
     "daemon": "The daemon does not end, hang or log an error",
+    **LAWS,
 }
 GROWTH = {"megabytes": 10, "handles": 3, "tasks": 3, "threads": 8}
 _KEPT_PER_RULE = 10
@@ -45,6 +55,8 @@ class Verdict:
         self.counts: Counter[str] = Counter()
         self.violations: list[Violation] = []
         self.writes = 0
+        self.occasions: Counter[str] = Counter()
+        """How often the premise of each law held."""
 
     def fail(self, rule: str, text: str) -> None:
         self.counts[rule] += 1
