@@ -99,12 +99,13 @@ def test_rest_stays_rest_unless_the_plant_leaves_it_first(record, rests_at, drif
     assert plant.standing("rest") == standing
 
 
-@pytest.mark.parametrize(("u", "y", "standing"), [(49.0, 49.5, KEPT), (48.0, 49.5, BROKEN), (48.0, 50.5, NEVER_AROSE)])
-def test_an_mv_stops_at_a_limit_that_took_it_from_its_goal(record, u, y, standing):
+@pytest.mark.parametrize(("then", "gain", "standing"), [(49, 1.2, KEPT), (48, 1.2, BROKEN), (48, -1.0, NEVER_AROSE)])
+def test_an_mv_stops_at_a_limit_that_took_it_from_its_goal(record, then, gain, standing):
     plant = record()
     with plant.judge.watching(hurry.StopsAtLimit(plant.frame, plant.rest(), 0)):
         plant.verdict.acknowledged("mv.u.high", 49.0)
-        plant.add(5, {"mv.u.target": 49.0}, u=u, y=y)
+        for k, u in enumerate([49, 49, 49, then]):
+            plant.add(1, {"mv.u.target": 49.0}, u=u, y=50 + gain * np.expm1(-k / 5))
     assert plant.standing("hurry") == standing
 
 

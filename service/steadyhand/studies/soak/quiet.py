@@ -19,7 +19,7 @@ from steadyhand.studies.soak.shift import Shift
 Probe = Callable[[Rest, random.Random], Awaitable[None]]
 
 _LONGEST_WAIT, _LONGEST_NEAR = 500, 300
-_NOISY_CYCLES, _FORCED_CYCLES, _LARGEST_LOAD = 80, 20, 20
+_NOISY_CYCLES, _LARGEST_LOAD = 80, 20
 
 
 class QuietStretches:
@@ -137,7 +137,8 @@ class QuietStretches:
         shift = -OUTWARD[side, 0] * min(0.5, np.abs(rooms).max() / 2)
         limit = float((rest.at.mv[j] + shift) * frame.scale["mv"][j])
         others = Fault("", tags={f"{other}.Remote": False for other in frame.names["mv"] if other != name})
-        fault = Fault("only MV's limit moved in", name, _FORCED_CYCLES, settings={f"mv.{name}.{SIDES[side]}": limit})
+        settings = {f"mv.{name}.{SIDES[side]}": limit}
+        fault = Fault("limit of the only free MV moved in", name, hurry.FORCED_CYCLES, settings=settings)
         await self._try(hurry.StopsAtLimit(frame, rest, j), others, fault)
 
     async def _return(self, rest: Rest, rng: random.Random) -> None:
@@ -148,4 +149,6 @@ class QuietStretches:
             async with shift.suffering(faults.lost_readback(name, 0)):
                 found = await self._settle()
             if found:
-                await self._try(StaysAtRest(self._frame, found), Fault("read-back back after a move", name, 25))
+                await self._try(
+                    StaysAtRest(self._frame, found), Fault("read-back returns after a move by hand", name, 25)
+                )
