@@ -78,7 +78,7 @@ url = "http://127.0.0.1:WEB"
 [journal]
 path = "real.db"
 """
-SEED, CYCLES = "42", 300
+SEED, CYCLES = "75", 300
 
 
 def soak(folder, *arguments):
@@ -109,6 +109,7 @@ def test_a_sound_controller_passes(site):
     assert figures["soak.writes"] > CYCLES / 2
     assert figures["soak.daemon_starts"] > 1
     assert "server restart, long" in figures["soak.faults"]
+    assert (figures["soak.occasions.travel"], figures["soak.violations.travel"]) == (0, 0)
 
 
 def test_nothing_of_the_site_is_touched(site):

@@ -80,6 +80,10 @@ def test_a_plant_that_stands_still_is_not_always_at_rest(record, tags):
     assert not plant.rest(tags=tags)
 
 
+def test_a_lost_read_back_does_not_keep_the_plant_from_rest(record):
+    assert record().rest(tags={"mv.u.status": "bad", "mv.u.target": 45.0})
+
+
 def test_a_level_that_creeps_is_not_at_rest(record):
     plant = record({"y": {"u": RAMP | {"gain": 0.001}}}, {"y": {"low": 20.0, "high": 80.0}})
     for k in range(60):
