@@ -126,8 +126,11 @@ class Bench:
             self._verdict.fail("watchdog", f"it has not tripped after {self._beatless_for} samples without a heartbeat")
         outcome.cycles, outcome.trips = self.cycle, int(dcs.read("DCS.Trips"))
         outcome.trend.add(self.cycle, {name: dcs.true_value(name) for name in self._trended})
-        if self._daemon and (self.cycle - self._born) % _USAGE_CYCLES == 0:
-            outcome.lives[-1].append(self._daemon.usage(self.cycle))
+        # Only with a session: without one it has fewer tasks and handles, and their return would look like a leak.
+        if self._daemon and tags and not self._stale:
+            life = outcome.lives[-1]
+            if (self.cycle - self._born) // _USAGE_CYCLES > len(life):
+                life.append(self._daemon.usage(self.cycle))
         self._progress(self.cycle)
 
     async def _run_daemon(self) -> dict[str, Any]:
