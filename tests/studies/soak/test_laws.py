@@ -81,7 +81,7 @@ def test_a_plant_that_stands_still_is_not_always_at_rest(record, tags):
 
 
 def test_a_lost_read_back_does_not_keep_the_plant_from_rest(record):
-    assert record().rest(tags={"mv.u.status": "bad", "mv.u.target": 45.0})
+    assert record().rest(tags={"mv.u.status": "local", "mv.u.target": 45.0})
 
 
 def test_a_level_that_creeps_is_not_at_rest(record):

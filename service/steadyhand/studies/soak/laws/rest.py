@@ -41,8 +41,8 @@ def find_rest(frame: Frame, recent: Sequence[Sight]) -> Rest | None:
         return None
     settling = frame.with_goals() & ~frame.integrating
     for sight in sights[-CONTROLLED_CYCLES:]:
-        read = np.array(frame.statuses(sight, "mv")) != "bad"
-        due = (np.abs(frame.result(sight, "mv", "target") - sight.mv) - frame.step)[read]
+        ours = ~np.isin(frame.statuses(sight, "mv"), ("bad", "local", "off"))
+        due = (np.abs(frame.result(sight, "mv", "target") - sight.mv) - frame.step)[ours]
         wrong = np.abs(frame.result(sight, "cv", "estimate") - sight.cv)
         short = np.abs(frame.result(sight, "cv", "target") - sight.cv) - np.abs(frame.gain) @ frame.step
         if not (unrest := np.fmax.reduce([unrest, *due, *wrong, *short[settling]])) <= STILL:
