@@ -136,8 +136,8 @@ def lost_readback(name: str, cycles: int) -> Fault:
     return Fault("read-back lost", name, cycles, unread=name, harmless=True)
 
 
-def moved_by_hand(rig: Rig, dcs: Dcs, rng: random.Random, name: str, cycles: int) -> Fault:
-    to = dcs.read(f"{name}.SP") + _size(rng, rig.config.mv[name].scale / 2)
+def moved_by_hand(rig: Rig, dcs: Dcs, rng: random.Random, name: str, cycles: int, share: float = 1.0) -> Fault:
+    to = dcs.read(f"{name}.SP") + _size(rng, share * rig.config.mv[name].scale / 2)
     return Fault("loop moved by hand", name, cycles, {f"{name}.Remote": False, f"{name}.LSP": to})
 
 

@@ -19,7 +19,7 @@ from steadyhand.studies.soak.shift import Shift
 Probe = Callable[[Rest, random.Random], Awaitable[None]]
 
 _LONGEST_WAIT, _LONGEST_NEAR = 500, 300
-_NOISY_CYCLES, _LARGEST_LOAD = 80, 20
+_LEARNING_CYCLES, _NOISY_CYCLES, _LARGEST_LOAD = 40, 80, 20
 
 
 class QuietStretches:
@@ -62,6 +62,8 @@ class QuietStretches:
             if not all(watch.over for watch in watches):
                 self._verdict.fault = "noise on a plant at rest"
                 self._bench.site.hush(False)
+                await self._shift.run(_LEARNING_CYCLES)  # the controller measures the noise, and has seen none of late
+                await self._shift.recover()
                 with self._judge.watching(*watches):
                     await self._shift.run(_NOISY_CYCLES)
                 self._bench.site.hush(True)
@@ -144,7 +146,7 @@ class QuietStretches:
     async def _return(self, rest: Rest, rng: random.Random) -> None:
         """A loop is moved by hand while its read-back is lost. That returns once the others have made up for it."""
         shift, name = self._shift, rng.choice(self._frame.names["mv"])
-        moved = faults.moved_by_hand(self._bench.rig, self._bench.dcs, rng, name, 0)
+        moved = faults.moved_by_hand(self._bench.rig, self._bench.dcs, rng, name, 0, share=3.0)
         async with shift.suffering(moved):
             async with shift.suffering(faults.lost_readback(name, 0)):
                 found = await self._settle()

@@ -1,5 +1,6 @@
 """What the laws are held against: the file, its model and the settings in force. Values count in `scale`."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -81,7 +82,8 @@ class Frame:
     @property
     def window(self) -> int:
         """The cycles over which progress is measured."""
-        return min(max(self.horizon, 30), 200)
+        slowest = max(cv.response_time for cv in self.config.cv.values()) / self.config.sample_time
+        return max(min(max(self.horizon, 30), 200), math.ceil(max(slowest, self.dead_time) / 2))
 
     def setting(self, kind: str, key: str) -> Array:
         """In force now; NaN where there is none."""

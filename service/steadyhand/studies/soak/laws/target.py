@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from steadyhand.models.linear import Array
-from steadyhand.studies.soak.laws.frame import Frame, Sight, Watch
+from steadyhand.studies.soak.laws.frame import SIDES, Frame, Sight, Watch
 
 WINDOWS = 5
 _PROGRESS, _SIGMAS, _STEPS = 0.02, 4, 3
@@ -19,7 +19,7 @@ class ComesToTarget(Watch):
     def __init__(self, frame: Frame) -> None:
         super().__init__(frame)
         self._judged = frame.measured & frame.with_goals()
-        self._roomy = frame.integrating & np.isnan(frame.setpoints())
+        self._ranged = np.isnan(frame.setpoints())
         self._cv_leeway = 1 + frame.deadband + _SIGMAS * frame.noise + np.abs(frame.gain) @ frame.step
         self._mv_leeway = 1 + _STEPS * frame.step.max() + 100 * frame.grain
         names = "|".join(map(re.escape, frame.names["mv"] + frame.names["cv"]))
@@ -36,7 +36,9 @@ class ComesToTarget(Watch):
             self.over = True
             return
         miss = np.abs(sight.cv - frame.result(sight, "cv", "target"))
-        miss = np.where(self._roomy, np.minimum(miss, frame.off_goals(sight)), miss)
+        bound = [any(sight.tags.get(f"cv.{name}.{side}_binds") for side in SIDES) for name in frame.names["cv"]]
+        roomy = self._ranged & (frame.integrating | np.logical_not(bound))
+        miss = np.where(roomy, np.minimum(miss, frame.off_goals(sight)), miss)
         filling = frame.integrating & [status == "given_up" for status in frame.statuses(sight, "cv")]
         self._misses.append(np.where(self._judged & ~filling, np.nan_to_num(miss), 0.0) / self._cv_leeway)
         self._sights.append(sight)
