@@ -69,3 +69,8 @@ def test_a_slower_model_does_not_expect_more_of_moves_that_have_already_shown():
     rig = Rig({"y": {"u": lag(1, 2)}}, {"y": {"setpoint": 60.0}}).run(40)
     rig.controller.set("model.transfer.y.u.lags", [60.0])
     assert np.ptp(rig.run(5)["u"][39:]) < 1e-3
+
+
+def test_dropping_a_cv_that_has_only_a_cost_moves_nothing():
+    rig = Rig({"y": {"u": lag()}}, {"y": {"cost": 2.0}}, {"u": {"cost": -1.0, "low": 50.0}}).run(3).run(30, y=None)
+    assert rig["u"] == pytest.approx(50.0, abs=1e-6)

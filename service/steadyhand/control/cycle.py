@@ -214,9 +214,9 @@ class Cycle:
         return request
 
     def _blind(self) -> bool:
-        """Whether a CV that bounds the optimum is dropped: optimising without it would push the plant through it."""
+        """Whether a CV that shapes the optimum is dropped: optimising without it would lead the plant astray."""
         watches = enumerate(self.memory.screen.cvs.values())
-        return any(watch.status == "dropped" and self._settings.constrains(i) for i, watch in watches)
+        return any(watch.status == "dropped" and self._settings.shapes_optimum(i) for i, watch in watches)
 
     def _writes(self, answer: Answer) -> dict[str, float]:
         if self.memory.supervisor.state is not State.ON or answer.plan is None:
@@ -279,7 +279,7 @@ class Cycle:
         if answer.plan and previewing:
             yield "Preparing for a scheduled change or forecast within the horizon"
         if answer.plan and self._settings.priced and self._blind():
-            yield "Not optimising while a CV with a limit or setpoint is dropped"
+            yield "Not optimising while a CV with a limit, setpoint or cost is dropped"
         if supervisor.connected:
             yield from explain.faults(config, self.memory.screen)
         elif not answer.trouble:

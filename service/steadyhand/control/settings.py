@@ -121,9 +121,10 @@ class Settings:
 
         return np.array_equal(goals(self), goals(other), equal_nan=True)
 
-    def constrains(self, i: int) -> bool:
-        """Whether this CV has a limit or a setpoint."""
-        return bool(np.isfinite([*self.cv.limits[:, i], self.setpoint[i]]).any())
+    def shapes_optimum(self, i: int) -> bool:
+        """Whether this CV has a limit, a setpoint or a cost."""
+        priced = self.cv.cost[i] or self.cv.quadratic_cost[i]
+        return bool(priced or np.isfinite([*self.cv.limits[:, i], self.setpoint[i]]).any())
 
     def eased(self, i: int, entry: float, jump: float, share: float) -> "Settings":
         """For a CV whose estimate has made this `jump` to `entry` as its reading returned.
