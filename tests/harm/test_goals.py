@@ -118,3 +118,25 @@ def test_a_hard_limit_that_cannot_be_kept_is_announced_and_fought_before_it_shed
     assert rig["u"][shed] == pytest.approx(50 - sign * 5)
     assert shed == pytest.approx(2 + 60 * np.log(3), abs=12)  # when 15·(1 − exp(−t/60)) passes 10
     assert "cannot be kept" in rig.last.reason
+
+
+@MIRRORED
+@pytest.mark.parametrize("lost_first", [False, True])
+def test_a_reserve_serves_a_dropped_cv(sign, lost_first):
+    model = {"t": {"u": lag(-sign, 5), "r": lag(-sign, 5), "load": lag(sign, 5)}}
+    mv = {"u": {"high": 80.0 if lost_first else 60.0}, "r": {"reserve": 1, "ideal": 50.0}}
+    rig = Rig(model, {"t": limit(sign, 5)}, mv).put(load=25.0).run(80).run(20, t=None)
+    rig.controller.set("mv.u.high", 60.0)
+    assert rig.run(60, t=None)["r"][-1] == pytest.approx(60.0, abs=0.05)
+
+
+def test_a_breach_of_a_hard_limit_within_the_dead_time_raises_an_alarm():
+    model, cv = {"y": {"u": lag(1, 2, 30), "d": lag(1, 5)}}, {"y": {"high": 53.0, "limit_kind": "hard"}}
+    rig = Rig(model, cv, dv=["d"]).run(2).put(d=4.0).run(60)
+    assert all("in danger" in alarm for alarm in rig["status.alarm"][rig["y"] > 53.01])
+    assert (rig["y"].max(), rig.last.state, rig.last.tags["status.alarm"]) == (pytest.approx(54, abs=0.1), "on", "")
+
+
+def test_one_wild_reading_does_not_shed():
+    rig = Rig({"y": {"u": lag(1, 20, 2)}}, {"y": {"setpoint": 50.0, "high": 55.0, "limit_kind": "hard"}})
+    assert rig.run(5).run(1, y=58.0).run(20).last.state == "on"

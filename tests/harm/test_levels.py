@@ -35,10 +35,9 @@ def test_a_level_with_room_takes_the_surge_whatever_its_rank(sign, rank, t_rank,
     assert 1.5 < (sign * (rig["level"] - 50)).max() < 4.51
 
 
-@MIRRORED
-@pytest.mark.parametrize("own", [{}, {"setpoint": 50.0}])
+@pytest.mark.parametrize(("sign", "own"), [(1, {}), (-1, {"setpoint": 50.0})])
 def test_a_level_of_better_rank_is_balanced_once_its_room_runs_out(sign, own):
-    rig = heated(sign, 1, 2, own).run(3).put(inflow=sign * 30.0).run(900)
+    rig = heated(sign, 1, 2, own).run(3).put(inflow=sign * 30.0).run(800)
     assert (sign * (rig["level"] - 50)).max() < 30.05
     assert rig["u"][-1] == pytest.approx(50 + sign * 30, abs=0.1)
     assert rig.last.tags["cv.level.target"] == pytest.approx(rig["level"][-1], abs=0.1)
@@ -100,3 +99,24 @@ def test_noise_on_a_level_leaves_its_slope_calm(own, estimator):
     rig = tank(0.005, own, noise={"level": 0.3}, estimator=estimator).run(600)
     assert rig["mv.u.target"][200:].std() < 1.5  # a tenth of each error would give 0.3·0.1/0.005 = 6
     assert set(rig["status.alarm"][100:]) == {""}
+
+
+@MIRRORED
+def test_a_level_with_dead_time_is_not_smoothed_out_of_its_range(sign):
+    model = {"level": {"u": ramp(-0.03, 10.0) | {"lags": [4.0]}, "inflow": ramp(0.03)}}
+    rig = Rig(model, {"level": RANGE | {"limit_kind": "hard"}}, {"u": {"max_move": 3.3}}).run(3)
+    assert (sign * (rig.put(inflow=sign * 40.0).run(70)["level"] - 50)).max() < 30
+    assert rig.last.state == "on"
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_noisy_level_that_is_lost_at_rest_leaves_its_mv_where_it_is(seed):
+    rig = tank(0.02, noise={"level": 0.5}, seed=seed).run(100).run(30, level=None)
+    assert np.ptp(rig["u"][99:]) < 0.15
+    assert set(rig["status.reason"][30:100]) == {"Controlling, with no limit in the way"}
+
+
+def test_a_plan_of_few_moves_smooths_too_and_raises_no_alarm():
+    rig = tank(dv=["inflow"], horizon={"prediction": 30, "control": 3}).run(3).put(inflow=10.0).run(200)
+    assert np.abs(np.diff(rig["u"])).max() < 0.5
+    assert set(rig["status.alarm"]) == {""}

@@ -109,3 +109,11 @@ def test_another_tag_of_the_plant_is_named_only_while_a_reading_is_missing():
     controller = Rig({"y": {"u": lag()}}, {"y": {"setpoint": 50.0}}).controller
     assert "unknown" not in controller.step({"u": 50.0, "y": 50.0, "TI101": 3.0}).reason
     assert "unknown key 'TI101'" in controller.step({"u": 50.0, "TI101": 50.0}).reason
+
+
+def test_the_optimum_is_reached_under_noise_whatever_the_units():
+    model = {"a": {"u": lag(-0.002, 5), "v": lag(0.4, 5)}, "b": {"u": lag(0.002, 4), "v": lag(0.1, 8)}}
+    mv = {"u": {"high": 9000.0, "max_move": 200.0, "cost": 0.02}, "v": {"max_move": 1.0, "cost": -50.0}}
+    cv = {"a": {"high": 52.0}, "b": {"high": 54.0}}
+    rig = Rig(model, cv, mv, noise={"a": 0.1, "b": 0.15}).run(200)
+    assert [rig[name][120:].mean() for name in "ab"] == pytest.approx([52.0, 54.0], abs=0.1)

@@ -98,15 +98,18 @@ def hurry(d):
 
 
 def blind(d):
-    """A limit holds a lesser goal back, and its reading is lost."""
+    """A limit holds a lesser goal back or a reserve in, and its reading is lost."""
     d.plant(3, 4)
     if len(d.cv) == 1:
         d.add_cv("u1")
     d.goals(hard=0.02, near=(4, 30))
-    d.features(costs=0.25, ideals=0.3, labs=0.05)
+    reserved = d.chance(0.25)
+    d.features(costs=0.25, ideals=0.3, labs=0.05, reserves=0.8 if reserved else 0.1)
     watched, side = d.pick(d.cv), d.pick(OUTWARD)
     if not d.is_level(watched):
-        d.limit(watched, side, d.size(1, 6), rank=d.pick((1, 1, 2)))
+        d.limit(watched, side, distance := d.size(1, 6), rank=d.pick((1, 1, 2)))
+        if reserved:
+            _exhaust(d, watched, side, distance)
     other = d.pick(name for name in d.cv if name != watched)
     d.cv[other]["setpoint"] = d.start[other]
     d.event("set", d.pick((1, 1, d.whole(1, 60))), name=other, key="setpoint", value=d.start[other] + d.signed(6, 25))

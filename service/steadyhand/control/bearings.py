@@ -40,7 +40,7 @@ class Bearings:
             low, high = request.settings.cv.limits
             inset = np.where(np.isfinite(high - low) & ~estimator.resting(), (high - low) / 4, -np.inf)
             self.homes = np.where(new, np.clip(request.estimate, low + inset, high - inset) * scale, self.homes)
-        request.homes, request.leads, request.surprise = self.homes / scale, self.leads / scale, estimator.surprise
+        request.homes, request.leads, request.trend = self.homes / scale, self.leads / scale, estimator.trend
         # A fence stands where the CV would have come to rest when it was lost, with any transient kick taken back.
         fresh = np.maximum(OUTWARD * (gain @ request.anchor), 0.0) * scale
         fences = np.where(np.isnan(self.fences), fresh, self.fences - OUTWARD * (gain @ moved) * scale)

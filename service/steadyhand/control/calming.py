@@ -27,6 +27,17 @@ class Calming:
         self._levels = untuned & levels & (chosen.slope_factor == usual.slope_factor)
         self._others = untuned & ~levels
         self._drift, self._most = level_drift(design.steady, design.model.n_mv), usual.slope_factor
+        gain, hidden = design.observer.gain(design.observer.measured.tobytes()), len(design.dynamics.disturbances)
+        self._own = np.abs(np.diag(design.rest_slope[:, design.model.n_inputs :] @ gain[len(gain) - hidden :]))
+        """The observer's own gain on each level's slope."""
+
+    def slope_noise(self, noise: Array) -> Array:
+        """About the standard deviation that this noise leaves on each level's estimated slope."""
+        gain = np.where(self._levels, np.minimum(self._gains(noise)[1], self._most), self._own)
+        return 0.7 * noise * gain**0.75
+
+    def _gains(self, noise: Array) -> tuple[Array, Array]:
+        return level_gains(self._drift / np.maximum(noise, 1e-9))
 
     def split(self, errors: Array, noise: Array, count: Array, ranging: Mask) -> tuple[Array, Array, Array] | None:
         """What is left of `errors` for the observer, and the shifts and slopes that stand for the rest."""
@@ -35,7 +46,7 @@ class Calming:
         if not np.count_nonzero(calmed):
             return None
         inside = np.where(calmed, _within(errors, BAND * noise), 0.0)
-        shift, slope = level_gains(self._drift / np.maximum(noise, 1e-9))
+        shift, slope = self._gains(noise)
         # At first, a level's gains are those of a straight line through all its readings.
         n = np.maximum(count, 2)
         shift = np.maximum(shift, 2 * (2 * n - 1) / (n * (n + 1)))

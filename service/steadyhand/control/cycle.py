@@ -131,9 +131,7 @@ class Cycle:
                 return Answer(Stage.HOLD, trouble="The link to the plant gives no fresh data")
             answer = Answer(Stage.IDLE)
             if request and request.settings.hard.any():
-                answer.lost, answer.clearly_lost = verdict.unavoidable(
-                    self.setup.design, request, request.estimate[None]
-                )
+                answer.lost, answer.miss = verdict.unavoidable(self.setup.design, request, request.estimate[None])
                 if self._is_lost(answer):
                     goals = explain.name_goals(self.config, answer.lost)
                     supervisor.handle(Event.HARD_LIMIT, f"no MV can be moved to keep the hard {goals}")
@@ -166,8 +164,8 @@ class Cycle:
 
     def _is_lost(self, answer: Answer) -> bool:
         """Whether a hard limit has been beyond saving for long enough, or by far enough, to shed."""
-        self.memory.breaches = self.memory.breaches + 1 if answer.lost else 0
-        return answer.clearly_lost or self.memory.breaches >= verdict.PATIENCE
+        self.memory.breaches = self.memory.breaches + 1 + verdict.URGENCY * answer.miss if answer.lost else 0.0
+        return self.memory.breaches >= verdict.PATIENCE
 
     def _take_note(self, request: Request | None, answer: Answer) -> None:
         memory, design = self.memory, self.setup.design

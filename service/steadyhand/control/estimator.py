@@ -3,7 +3,7 @@
 import numpy as np
 
 from steadyhand.config.schema import Config
-from steadyhand.control.calming import Calming
+from steadyhand.control.calming import BAND, Calming
 from steadyhand.control.design import Design
 from steadyhand.control.noise import Noise
 from steadyhand.control.screening import Usable
@@ -11,6 +11,8 @@ from steadyhand.control.settings import vector
 from steadyhand.control.tracking import MOST_REMEMBERED, Track
 from steadyhand.models.linear import Array, Mask
 
+LOST = 3
+"""Samples without a reading."""
 STILL = 1e-2
 """A CV that is predicted to move by less than this and its noise, in units of `scale`, is at rest."""
 
@@ -30,6 +32,9 @@ class Estimator(Track):
         """What this cycle's readings did to the estimates."""
         self.noise = Noise.none(len(config.cv) + len(config.dv))
         """Of the CVs and then the DVs, in engineering units."""
+        self._levels = design.steady.integrating & design.observer.measured
+        self.trend, self.excess = np.zeros((2, len(config.cv)))
+        """For levels: what two prediction errors in a row agree on beyond the noise, and the last error beyond it."""
         self.unexplained = np.full(len(config.cv), np.nan)
         """How much of each CV's last prediction error was not taken up, in units of `scale`."""
 
@@ -74,11 +79,21 @@ class Estimator(Track):
             self.offset += shifts
             self.tilt(slopes)
         self.take(left if parts else errors, usable.ages)
+        if np.count_nonzero(self._levels):
+            self._follow_levels(noise)
         if not np.abs(self.state).max() < 1e15:
             self._restart(usable)
         self.estimate = self.record(usable.cvs, usable.ages)
         self.correction = self.estimate - before
         self.unexplained = np.where(errors == errors, errors - self.correction, self.unexplained)
+
+    def _follow_levels(self, noise: Array) -> None:
+        errors = np.where(self._levels, np.nan_to_num(self.surprise), 0.0)
+        last, self.excess = self.excess, errors - np.clip(errors, -BAND * noise, BAND * noise)
+        self.trend = np.clip(self.excess, np.minimum(last, 0.0), np.maximum(last, 0.0))
+        # A level that has lost its reading must not be balanced for good against a slope that is only noise.
+        if (lost := self._levels & (self.unread == LOST)).any():
+            self.tilt(-self.slopes * (lost & (np.abs(self.slopes) < BAND * self._calming.slope_noise(noise))))
 
     def take_over(self, old: "Estimator") -> None:
         """Continue from an estimator of another design, with the same estimates and slopes."""

@@ -69,8 +69,8 @@ class Request:
     preview: Preview | None = None
     doubt: Array | None = None
     """The standard deviation that noise gives to where each CV seems to be heading."""
-    surprise: Array | None = None
-    """This cycle's prediction errors; NaN where there was no feedback."""
+    trend: Array | None = None
+    """The slope that each level's prediction errors show, and that its estimate has yet to learn."""
     blind: Mask | None = None
     """The CVs that are dropped."""
     fences: Array | None = None
@@ -135,8 +135,8 @@ class Aim:
     """The samples for which the working target is meant."""
     homes: Array | None = None
     leads: Array | None = None
-    slopes: Array | None = None
-    """Of the levels, at the working target."""
+    busy: Mask | None = None
+    """The levels that are noticeably away from their targets while they use their room."""
 
 
 @dataclass(slots=True)
@@ -160,7 +160,10 @@ class Answer:
     released: tuple[Goal, ...] = ()
     lost: tuple[Goal, ...] = ()
     """Hard limits that no moves can keep."""
-    clearly_lost: bool = False
+    miss: float = 0.0
+    """By how much, beyond the noise."""
+    threatened: tuple[Goal, ...] = ()
+    """Hard limits that the target or the plan passes."""
     runaway: tuple[int, ...] = ()
     """CVs with an unstable mode that the MVs' limits can no longer turn round."""
     trouble: str = ""

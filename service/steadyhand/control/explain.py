@@ -6,13 +6,11 @@ from typing import Any
 import numpy as np
 
 from steadyhand.config.schema import Config
-from steadyhand.control.exchange import Answer, Goal, Stage, Target, goals_of
+from steadyhand.control.exchange import Answer, Goal, Stage, Target
 from steadyhand.control.screening import Screen
 from steadyhand.models.linear import Array
 
 MOST_CLAUSES = 5
-NOTICEABLE = 0.02
-"""Of an MV's `scale`."""
 _SIDES = ("low limit", "high limit", "setpoint")
 _MV_WORDS = {
     "at_low": "is at its low limit",
@@ -40,12 +38,8 @@ def runaways(config: Config, answer: Answer) -> Iterator[str]:
 
 def threats(config: Config, answer: Answer) -> Iterator[str]:
     """The alarm for hard limits that will shed control if nothing changes."""
-    given_up = goals_of(answer.target.missed[:2] > 0) if answer.target and answer.target.conflicts else ()
-    if not (given_up or answer.lost):
-        return
-    cvs = list(config.cv.values())
-    goals = sorted({goal for goal in (*answer.lost, *given_up) if cvs[goal.cv].limit_kind == "hard"})
-    if goals and answer.stage is not Stage.SHED:
+    if (answer.threatened or answer.lost) and answer.stage is not Stage.SHED:
+        goals = sorted({*answer.threatened, *answer.lost})
         yield f"The hard {name_goals(config, goals)} is in danger: control is shed once no move can keep it"
 
 
@@ -81,12 +75,9 @@ def _levels(config: Config, answer: Answer, target: Target, estimate: Array) -> 
             when = f"reaches its {goal} in about {float(f'{left:.3g}'):g} {config.time_unit}"
             text += f" and {when if left > 0 else f'is past its {goal}'}"
         yield text
-    aim = answer.aim
-    if aim and aim.slopes is not None and np.abs(aim.working.mv - target.mv).max() > NOTICEABLE:
-        slopes = np.abs(aim.slopes) * (target.ramps == 0)
-        for i in np.flatnonzero(slopes > 0.01 * slopes.max()):
-            homing = aim.slopes[i] * (target.cv[i] - estimate[i]) > 0 and not aim.adrift[i]
-            yield f"{list(config.cv)[i]} is {'drifting back to its target' if homing else 'using its room'}"
+    if answer.aim and answer.aim.busy is not None:
+        for i in answer.aim.busy.nonzero()[0]:
+            yield f"{list(config.cv)[i]} is using its room"
 
 
 def _sacrifices(config: Config, target: Target) -> Iterator[str]:

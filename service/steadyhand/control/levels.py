@@ -19,12 +19,13 @@ SMOOTHING = 6.0
 """The default time constant, in times that the MV's whole range takes to fill the level's."""
 UNLIMITED_RANGE = 100.0
 """What stands in for the range of an MV without limits."""
-BRAKING = 0.7
+BRAKING = 0.5
 """The share of its room within which a level that comes too fast is stopped."""
 GIVING_WAY = 30.0
 """If a level cannot be balanced, the MVs go to their best this many times sooner than its room will then last."""
-LEARNING = 10.0
-"""The samples that the estimator takes to learn a slope, during which the level goes on by its prediction error."""
+RESPONDING = 3.0
+"""About the samples by which an MV follows its target."""
+NOTICEABLE = 0.25
 SHORTEST_SPAN = 10.0
 
 
@@ -60,13 +61,14 @@ class Levels:
         held = design.rest_slope @ request.state[design.constants]
         slope = held if request.leads is None else held + request.leads
         speed = 1 / np.where(self._times > 0, np.maximum(self._times, 3.0), usual)
-        coming = level if request.surprise is None else level + LEARNING * np.nan_to_num(request.surprise)
-        room = np.maximum(
-            np.where(slope > 0, inner[1] - np.maximum(level, coming), np.minimum(level, coming) - inner[0]), 1e-12
-        )
         # A critically damped return to `home`, which brakes harder if the level would not stop within its room.
-        damping = np.minimum(np.maximum(2 * speed, np.abs(slope) / (2 * BRAKING * room)), 1.0)
-        drift = slope - damping * slope - speed**2 * (np.clip(level, *inner) - home)
+        trend = 0 * slope if request.trend is None else request.trend
+        rising, true = slope + trend > 0, slope + trend
+        strongest = (np.abs(self._slope) * np.minimum(settings.max_move, 1e9) * request.free).sum(axis=1)
+        stop = level + trend * self._lag + true * (RESPONDING + np.abs(true) / (2 * strongest))
+        room = np.maximum(np.where(rising, inner[1] - stop, stop - inner[0]), 1e-12)
+        braking = np.clip(np.abs(true) / (2 * BRAKING * room) - 2 * speed, 0.0, 1 - 2 * speed)
+        drift = slope - 2 * speed * slope - speed**2 * (np.clip(level, *inner) - home) - braking * true
         urgency = np.minimum(GIVING_WAY * np.abs(target.ramps) / room, 1.0)
         drift = (drift + urgency * (target.ramps - drift)) * (not design.linear)
         # A level with a weight is steered by the regulator. This slope only finds out whether its rank allows that.
@@ -95,7 +97,9 @@ class Levels:
         placed = pace.roomy & (pace.smooth | (target.ramps == 0))
         target, working = (self._placed(request, each, placed, ends) for each in (target, working))
         homes, leads = np.where(pace.smooth, pace.home, np.nan), np.where(pace.smooth, pace.leads + short, 0.0)
-        return Aim(target, working, adrift, overrun, pace.span, homes, leads, slopes * pace.roomy)
+        away = np.abs(request.estimate - target.cv) > NOTICEABLE + 5 * (0.0 if request.doubt is None else request.doubt)
+        busy = away & pace.roomy & (pace.smooth | (adrift != 0)) & (target.ramps == 0)
+        return Aim(target, working, adrift, overrun, pace.span, homes, leads, busy)
 
     def _time_constant(self, request: Request, home: Array) -> Array:
         """So a surge of a tenth of the MV's range takes up about a fifth of the level's."""

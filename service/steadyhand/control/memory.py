@@ -24,7 +24,8 @@ from steadyhand.control.supervisor import Supervisor
 from steadyhand.models.linear import Array
 
 FORMAT = 2
-_ESTIMATOR = ("state", "base", "offset", "estimate", "unread", "unexplained")
+_ESTIMATOR = ("state", "base", "offset", "estimate", "unread")
+_SMALL = ("unexplained", "excess")
 
 
 @dataclass(slots=True)
@@ -37,8 +38,8 @@ class Memory:
     """For each MV, the cycles for which it stays called as a reserve."""
     bearings: Bearings
     settling: Settling
-    breaches: int = 0
-    """Cycles in a row in which a hard limit has been beyond saving."""
+    breaches: float = 0.0
+    """The count towards a shed for a hard limit."""
     cycle: int = 0
     samples: int = 0
     """Since the first cycle."""
@@ -94,7 +95,8 @@ class Memory:
     def _parts(self) -> list[Array]:
         """The small arrays, which are stored as one since each member of the archive takes time."""
         records = self.estimator.noise, self.bearings, self.settling
-        return [array for record in records for array in _fields(record).values()]
+        own = [getattr(self.estimator, name) for name in _SMALL]
+        return own + [array for record in records for array in _fields(record).values()]
 
     def _numbers(self) -> Array:
         return np.concatenate([array.ravel() for array in self._parts()])
@@ -108,7 +110,7 @@ class Memory:
         watches = notes["cvs"].values()
         unread = np.where(design.observer.measured, [w["sensor"]["missing"] for w in watches], arrays["lab_age"])
         arrays["unread"] = np.where([w["seen"] for w in watches], unread, np.inf)
-        arrays["unexplained"], arrays["numbers"], notes["breaches"] = np.full(n_cv, np.nan), self._numbers(), 0
+        arrays["numbers"], notes["breaches"] = self._numbers(), 0.0
         for sensor in notes["dvs"].values():
             sensor["used"] = not np.isnan(sensor["good"])
 

@@ -116,8 +116,9 @@ class Paths:
         return cv[2]
 
     def _blend(self, working: Array, steady: Array, aim: Aim) -> Array:
-        """The working target for half of the span, and then a ramp to the steady one: one span of it in all."""
-        return working + (steady - working) * np.clip(self._times / aim.span - 0.5, 0.0, 1.0)
+        """The working target for half of the span, and then a ramp to the steady one, for as long as the plan moves."""
+        times = np.minimum(self._times, self._design.grid.ends[-1])
+        return working + (steady - working) * np.clip(times / aim.span - 0.5, 0.0, 1.0)
 
     def _give_way(self, path: Path, request: Request, aim: Aim, goals: Array) -> None:
         """A given-up CV follows the course that the MVs' targets give it, and is never hurried away from its goal."""

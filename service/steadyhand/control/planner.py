@@ -17,7 +17,7 @@ from steadyhand.control.runaway import Runaway
 from steadyhand.control.settings import OUTWARD, Settings
 from steadyhand.control.target import GIVEN_UP, Targeter
 from steadyhand.control.task import Task
-from steadyhand.control.verdict import unavoidable
+from steadyhand.control.verdict import threatened, unavoidable
 from steadyhand.models.linear import Array, Mask
 from steadyhand.solvers import backends
 from steadyhand.solvers.problem import Backend, SolverError
@@ -100,8 +100,9 @@ class Planner:
         answer = Answer(stage, aim.target, plan, tuple(needed.nonzero()[0].tolist()), aim=aim)
         if settings.strict:
             answer.released = goals_of(released)
-            if ((released | (target.missed[:2] > 0) | aim.overrun) & settings.hard).any():
-                answer.lost, answer.clearly_lost = unavoidable(self._design, request, plan.prediction)
+            answer.threatened = threatened(request, target, plan.prediction)
+            if answer.threatened or (released & settings.hard).any():
+                answer.lost, answer.miss = unavoidable(self._design, request, plan.prediction)
         return answer
 
     def _aim(self, request: Request, target: Target, called: Mask, backend: Backend) -> Aim:
@@ -112,23 +113,31 @@ class Planner:
     def _target(self, request: Request, backend: Backend) -> tuple[Target, Mask]:
         """The steady target, and the reserve MVs that it needs.
 
-        A reserve is called for a limit. It then stays for as long as that limit's margin needs it, or a small error in
-        its gain would send it in and out for ever.
+        A reserve is called for a limit. It then stays for as long as that limit's margin or fence needs it, or a small
+        error in its gain would send it in and out for ever.
         """
         settings, nobody = request.settings, np.zeros(len(request.mv), dtype=bool)
         target = self._targeter.solve(request, nobody, backend)
         if not settings.reserved:
             return target, nobody
 
-        def wants(target: Target, margins: Array | float) -> Array:
-            beyond = np.maximum(OUTWARD * (target.cv - settings.cv.limits) + margins, 0.0) * request.used
-            return np.vstack([beyond, np.abs(target.ramps)])
-
         spare = request.free & (settings.reserve > 0)
         away = np.abs(np.clip(settings.ideal, *settings.mv.limits) - request.mv) > np.maximum(request.fineness, 1e-3)
-        for some, margins in ((spare, 0.0), (spare & (away | request.reserves), settings.cv.margins)):
-            if some.any() and (wants(target, margins)[:2].max() > GIVEN_UP or target.ramps.any()):
+        limits = np.where(request.used, OUTWARD * settings.cv.limits, np.inf)
+        margins = limits - settings.cv.margins
+        if target.fences is not None:
+            fences = np.where(self._design.steady.integrating, np.inf, OUTWARD * target.fences)
+            limits = np.minimum(limits, np.maximum(fences, OUTWARD * settings.cv.limits))
+            margins = np.minimum(margins, fences)
+        for some, bounds in ((spare, limits), (spare & (away | request.reserves), margins)):
+            wants = _wants(target, bounds)
+            if some.any() and (wants[:2].max() > GIVEN_UP or target.ramps.any()):
                 helped = self._targeter.solve(request, some, backend)
-                if (wants(target, margins) - wants(helped, margins)).max() > 1e-7:
+                if (wants - _wants(helped, bounds)).max() > 1e-7:
                     return helped, some & (np.abs(helped.mv - target.mv) > GIVEN_UP / 10)
         return target, nobody
+
+
+def _wants(target: Target, bounds: Array) -> Array:
+    """How far the target passes these bounds, which count outwards, and the slopes that it leaves."""
+    return np.vstack([np.maximum(OUTWARD * target.cv - bounds, 0.0), np.abs(target.ramps)])

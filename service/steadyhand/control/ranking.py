@@ -88,7 +88,10 @@ def by_rank(problem: Posed, backend: Backend) -> tuple[Array, tuple[Array, Array
         linear = np.concatenate([settings.mv.cost, settings.cv.cost]) @ rows
         leeway = None
         if request.doubt is not None and not problem.design.linear:
-            leeway = Leeway(problem.anchor, np.append(request.doubt, 0.0)[owners])
+            units = np.append(
+                np.where(np.isfinite(settings.max_move), settings.max_move, 1.0), np.ones(len(unit) - n_mv)
+            )
+            leeway = Leeway(problem.anchor, units / np.median(units), np.append(request.doubt, 0.0)[owners])
         forces = ranked.minimise(linear, root[:, None] * rows[curve > 0], root * away[curve > 0], leeway)
         prices = None
         if forces is not None:

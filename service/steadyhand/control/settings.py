@@ -72,6 +72,8 @@ class Settings:
     deadband: Array
     limit_weight: Array
     limit_linear_weight: Array
+    noise: Array
+    """What the file says of each CV's, or 0."""
     priced: bool
     """Whether any variable has a cost; the next four, likewise, save each cycle a search."""
     wishing: bool
@@ -102,6 +104,7 @@ class Settings:
             deadband=deadband,
             limit_weight=vector(v.limit_weight for v in cvs),
             limit_linear_weight=vector(v.limit_linear_weight for v in cvs),
+            noise=vector((v.noise for v in cvs), 0.0) / cv_scale,
             priced=any(v.cost or v.quadratic_cost for v in (*mvs, *cvs)),
             wishing=any(v.ideal is not None for v in mvs),
             reserved=any(v.reserve for v in mvs),
@@ -121,10 +124,12 @@ class Settings:
 
         return np.array_equal(goals(self), goals(other), equal_nan=True)
 
+    def constrains(self, i: int) -> bool:
+        """Whether this CV has a limit or a setpoint."""
+        return bool(np.isfinite([*self.cv.limits[:, i], self.setpoint[i]]).any())
+
     def shapes_optimum(self, i: int) -> bool:
-        """Whether this CV has a limit, a setpoint or a cost."""
-        priced = self.cv.cost[i] or self.cv.quadratic_cost[i]
-        return bool(priced or np.isfinite([*self.cv.limits[:, i], self.setpoint[i]]).any())
+        return self.constrains(i) or bool(self.cv.cost[i] or self.cv.quadratic_cost[i])
 
     def eased(self, i: int, entry: float, jump: float, share: float) -> "Settings":
         """For a CV whose estimate has made this `jump` to `entry` as its reading returned.

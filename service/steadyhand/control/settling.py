@@ -67,7 +67,7 @@ class Settling:
         watched = np.concatenate([held & request.used & (aim.target.ramps == 0), request.free])
         gain = np.abs(design.rest_gain[:, : len(request.mv)] + design.rest_slope[:, : len(request.mv)] * length)
         coarse = request.fineness * request.free
-        allowed = np.concatenate([settings.deadband + gain @ coarse, 2 * coarse])
+        allowed = np.concatenate([settings.deadband + gain @ coarse, 2 * coarse + np.abs(aim.target.mv - working.mv)])
         noise = np.concatenate([doubt, np.zeros(len(coarse))])
         hurrying = (np.abs(moves) > 0.99 * settings.max_move).any() and not self.stuck.any()
         self.stuck = watched & self._is_stuck(OFFSET + allowed + noise) & (not hurrying)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from steadyhand.control.design import Design
-from steadyhand.control.exchange import Goal, Request, goals_of
+from steadyhand.control.exchange import Goal, Request, Target, goals_of
 from steadyhand.control.path import SIDEWAYS
 from steadyhand.control.settings import OUTWARD
 from steadyhand.models.linear import Array
@@ -12,35 +12,48 @@ from steadyhand.solvers.problem import Qp
 
 SOON = 10
 """Samples past a CV's dead time. A breach that lies further ahead may never come, and is fought meanwhile."""
-PATIENCE = 10
-"""Cycles in a row for which a small breach must be unavoidable."""
-CLEAR = 1.0
-"""A breach beyond this, in units of `scale`, is not waited out."""
+PATIENCE = 10.0
+"""Control is shed once an unbroken run of cycles with an unavoidable breach has counted up to this."""
+URGENCY = 2.0
+"""Each such cycle counts 1, and this much more for each `scale` of the breach."""
 SIGMAS = 3.0
 _ROUNDING = 1e-4
 
 
-def unavoidable(design: Design, request: Request, prediction: Array) -> tuple[tuple[Goal, ...], bool]:
-    """The hard limits that will soon be broken whatever the MVs do, and whether that is beyond all doubt.
+def threatened(request: Request, target: Target, prediction: Array) -> tuple[Goal, ...]:
+    """The hard limits that the target passes, or the CV or its plan by more than the noise, even within the dead time."""
+    hard = request.settings.hard & request.used
+    if not np.count_nonzero(hard):
+        return ()
+    beyond = np.maximum((SIDEWAYS * prediction).max(axis=1), OUTWARD * request.estimate) - _limits(request) > _ROUNDING
+    return goals_of(beyond | ((target.missed[:2] > 0) & hard))
+
+
+def _limits(request: Request) -> Array:
+    """The hard ones, counted outwards and widened by the noise."""
+    settings, doubt = request.settings, 0.0 if request.doubt is None else request.doubt
+    noise = np.maximum(doubt, settings.noise)
+    return np.where(settings.hard & request.used, OUTWARD * settings.cv.limits + SIGMAS * noise, np.inf)
+
+
+def unavoidable(design: Design, request: Request, prediction: Array) -> tuple[tuple[Goal, ...], float]:
+    """The hard limits that will soon be broken whatever the MVs do, and by how much.
 
     `prediction` is that of the best plan found, or with no MV free, the estimate. Here each free MV may move at every
     sample.
     """
     settings, free = request.settings, request.free
-    doubt = np.zeros(len(request.used)) if request.doubt is None else request.doubt
-    limits = np.where(settings.hard & request.used, OUTWARD * settings.cv.limits + SIGMAS * doubt, np.inf)[:, None]
     dead = design.dead[:, free].min(axis=1, initial=design.grid.samples)
     dead = np.where(dead < design.grid.samples, dead, 0)
     times = np.arange(min(dead[settings.hard].max() + SOON, design.grid.samples))[:, None]
-    limits = np.where((times >= dead) & (times < dead + SOON), limits, np.inf)
+    limits = np.where((times >= dead) & (times < dead + SOON), _limits(request)[:, None], np.inf)
     broken = (SIDEWAYS * prediction[: len(times)] > limits + _ROUNDING).any(axis=1)
     if not broken.any():
-        return (), False
+        return (), 0.0
     held = design.free_response(request.state) + request.offset if free.any() else prediction
     room = limits - SIDEWAYS * held[: len(times)]
     miss = _least_miss(design, request, room) if free.any() else float(-room.min())
-    clear = miss > CLEAR + SIGMAS * doubt[broken.any(axis=0)].max()
-    return (goals_of(broken), bool(clear)) if miss > _ROUNDING else ((), False)
+    return (goals_of(broken), miss) if miss > _ROUNDING else ((), 0.0)
 
 
 def _least_miss(design: Design, request: Request, room: Array) -> float:

@@ -17,6 +17,8 @@ NOISE_WORTH = 3.0
 
 class Leeway(NamedTuple):
     anchor: Array
+    units: Array
+    """What counts as the same distance, for each variable."""
     noise: Array
     """The standard deviation of the bounds of each row given to `meet`."""
 
@@ -100,15 +102,16 @@ class Ranked:
         noise = np.zeros(self.count)
         noise[len(self.x) :] = leeway.noise
         worth = float(np.linalg.norm(forces * noise))
-        steepness = float(np.linalg.norm((forces * (noise > 0)) @ self._rows @ self._basis))
+        steepness = float(np.linalg.norm((forces * (noise > 0)) @ self._rows * leeway.units))
         if worth < 1e-6 * np.abs(forces).max(initial=0.0) or not steepness:
             return
-        width = (noise / np.maximum(np.linalg.norm(self._rows, axis=1), 1e-300))[forces != 0].max()
-        reduced, n, away = squares @ self._basis, self._basis.shape[1], (self.x - leeway.anchor) @ self._basis
+        width = (noise / np.maximum(np.linalg.norm(self._rows * leeway.units, axis=1), 1e-300))[forces != 0].max()
+        reduced, measure = squares @ self._basis, self._basis / leeway.units[:, None]
+        away = (self.x - leeway.anchor) / leeway.units @ measure
         slope, curve = (linear + 2 * (squares @ self.x + offsets) @ squares) @ self._basis, 2 * reduced.T @ reduced
         for turn in range(12):
             stride = 3**turn * 2 * width / steepness
-            step = self._feasible_step(np.eye(n) + stride * curve, away + stride * slope)[0]
+            step = self._feasible_step(measure.T @ measure + stride * curve, away + stride * slope)[0]
             if slope @ step + step @ curve @ step / 2 <= NOISE_WORTH * worth:
                 self.x = self.x + self._basis @ step
                 return

@@ -167,7 +167,10 @@ def _beyond(reach: Array, limits: Array) -> Mask:
 def _whole_rows(region: _Region) -> list[_Block]:
     """The pairs that no MV tells well apart, the most nearly parallel first."""
     cvs = np.flatnonzero(region.rows.any(axis=1))
-    directions = region.rows[cvs] / np.linalg.norm(region.rows[cvs], axis=1, keepdims=True)
+    # Over the MVs' whole ranges, so that an MV whose `scale` is left at 1 does not seem to have no effect.
+    ranges = np.ptp(region.bounds, axis=0)
+    reach = region.rows[cvs] * (np.maximum(ranges, 1e-9) if ranges.max() < _FAR / 2 else 1.0)
+    directions = reach / np.linalg.norm(reach, axis=1, keepdims=True)
     sines = np.sqrt(np.maximum(1 - (directions @ directions.T) ** 2, 0.0))
     pairs = np.argwhere(np.triu((sines < PARALLEL) & (sines > 1e-7), 1))
     blocks = []
