@@ -49,15 +49,17 @@ class Bearings:
         if not np.isnan(self.fences).all():
             request.fences = np.where(np.isnan(self.fences), np.inf, self.fences / scale)
 
-    def learn(self, aim: Aim | None, design: Design, estimator: Estimator) -> None:
+    def learn(self, aim: Aim | None, design: Design, estimator: Estimator, writing: bool) -> None:
         """After each cycle. A level that rests while nothing steers it is where someone wants it."""
         if not np.count_nonzero(design.steady.integrating):
             return
         scale, steered = design.cv_scale, np.zeros(len(self.homes), dtype=bool)
         self.leads = np.zeros(len(scale))
         if aim and aim.homes is not None and aim.leads is not None:
-            steered, self.leads = ~np.isnan(aim.homes), aim.leads * scale
+            steered, self.leads = ~np.isnan(aim.homes) & writing, aim.leads * scale
             self.homes = np.where(steered, aim.homes * scale, self.homes)
+        if not writing:
+            self.fences.fill(np.nan)
         if (left := ~steered & ~np.isnan(self.homes)).any():
             self.homes[left & estimator.resting()] = np.nan
 

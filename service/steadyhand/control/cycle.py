@@ -169,13 +169,13 @@ class Cycle:
 
     def _take_note(self, request: Request | None, answer: Answer) -> None:
         memory, design = self.memory, self.setup.design
-        memory.bearings.learn(answer.aim, design, memory.estimator)
-        if memory.supervisor.state is not State.ON:
-            memory.bearings.fences.fill(np.nan)
-        if request and answer.aim and answer.plan and memory.supervisor.state is State.ON:
+        writing = memory.supervisor.state is State.ON
+        memory.bearings.learn(answer.aim, design, memory.estimator, writing)
+        if writing and request and answer.aim and answer.plan:
             memory.settling.watch(request, answer.aim, answer.plan.moves[0], design, self._block)
-        elif memory.supervisor.state is not State.ON or answer.stage is Stage.IDLE:
-            memory.settling = Settling.none(len(self.config.mv), len(self.config.cv))
+        elif not writing or answer.stage is Stage.IDLE:
+            memory.settling.restart()
+            memory.settling.unbalanced.fill(0)
 
     def _request(self, coming: Preview | None) -> Request:
         estimator, settings, scale = self.memory.estimator, self._settings, self.setup.design.mv_scale

@@ -118,6 +118,8 @@ class Pace:
     leads: Array
     home: Array
     level: Array
+    edges: Array
+    """Where each level's room ends; two rows."""
     span: float
 
 

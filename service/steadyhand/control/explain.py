@@ -72,7 +72,7 @@ def _levels(config: Config, answer: Answer, target: Target, estimate: Array) -> 
         if (limit := cv.high if rising else cv.low) is not None:
             left = (limit / cv.scale - estimate[i]) / target.ramps[i] * config.sample_time
             goal = _SIDES[int(rising)]
-            when = f"reaches its {goal} in about {float(f'{left:.3g}'):g} {config.time_unit}"
+            when = f"at this rate reaches its {goal} in about {float(f'{left:.3g}'):g} {config.time_unit}"
             text += f" and {when if left > 0 else f'is past its {goal}'}"
         yield text
     if answer.aim and answer.aim.busy is not None:

@@ -74,7 +74,9 @@ class Keeper:
             return self._regulator.shortfall(free, SIDEWAYS * bounds, ROUNDING) <= ROUNDING
 
         hard = limited & settings.hard
-        kept = _add_while(possible, np.full(wanted.shape, np.inf), [(goal, wanted) for goal in goals_of(hard)])
+        in_force = np.maximum(wanted, SIDEWAYS * settings.cv.limits[:, None])  # they come before any that are announced
+        steps = [(goal, source) for source in (in_force, wanted) for goal in goals_of(hard)]
+        kept = _add_while(possible, np.full(wanted.shape, np.inf), steps)
         lost = hard & (kept > wanted).any(axis=1)
         if lost.any():
             nearest = np.where(lost[:, None], wanted, np.inf)

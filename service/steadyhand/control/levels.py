@@ -26,6 +26,8 @@ GIVING_WAY = 30.0
 RESPONDING = 3.0
 """About the samples by which an MV follows its target."""
 NOTICEABLE = 0.25
+CLEARANCE = 0.05
+"""The share of its range that a level keeps unused at each end: on a limit, any model error would make the MVs hunt."""
 SHORTEST_SPAN = 10.0
 
 
@@ -56,7 +58,8 @@ class Levels:
         level = design.rest(request.state, request.offset) + self._gain @ (target.mv - request.mv)
         inner = limits - OUTWARD * settings.cv.margins
         home = np.where(smooth, _home(request, inner), target.cv)
-        usual = self._time_constant(request, home)
+        width = _width(limits, home)
+        usual = self._time_constant(request, width)
         span = float(np.clip(usual[roomy].min() / 4, SHORTEST_SPAN, max(design.grid.samples / 2, SHORTEST_SPAN)))
         held = design.rest_slope @ request.state[design.constants]
         slope = held if request.leads is None else held + request.leads
@@ -73,9 +76,12 @@ class Levels:
         drift = (drift + urgency * (target.ramps - drift)) * (not design.linear)
         # A level with a weight is steered by the regulator. This slope only finds out whether its rank allows that.
         probe = 1e-4 * np.abs(self._slope).max(axis=1) * np.sign(np.round(home - level, 6))
-        margins = (inner - level) / span
-        wanted = np.clip(np.where(smooth, drift, probe), *margins)
-        return Pace(roomy, smooth, (limits - level) / span, margins, wanted, drift - held, home, level, span)
+        edges = limits - OUTWARD * CLEARANCE * width
+        left = np.maximum(OUTWARD * (edges - level), np.minimum(OUTWARD * (limits - level), 0.0))
+        steepest, margins = OUTWARD * left / span, (inner - level) / span
+        wanted = np.clip(np.clip(np.where(smooth, drift, probe), *margins), *steepest)
+        edges = OUTWARD * np.minimum(OUTWARD * edges, OUTWARD * inner)
+        return Pace(roomy, smooth, steepest, margins, wanted, drift - held, home, level, edges, span)
 
     def aim(self, request: Request, target: Target, pace: Pace | None, working: Target) -> Aim:
         """With each level's target at the place where it will come to rest."""
@@ -89,8 +95,7 @@ class Levels:
         adrift = np.sign(short) * (np.abs(short) > tiny)
         overrun = (OUTWARD * target.ramps > 0) | (pace.roomy & (OUTWARD * (slopes - pace.limits) > tiny))
         pushed = np.where(target.ramps == 0, adrift * (adrift * slopes > tiny), np.sign(target.ramps))
-        inner = request.settings.cv.limits - OUTWARD * request.settings.cv.margins
-        edge = np.where(pushed > 0, inner[1], inner[0])
+        edge = np.where(pushed > 0, pace.edges[1], pace.edges[0])
         stuck = (adrift != 0) & (np.abs(slopes) <= tiny)
         ends = np.where((pushed != 0) & np.isfinite(edge), edge, np.where(stuck, pace.level, pace.home))
         # What cannot be balanced has no place to rest, and its goals stay as they are.
@@ -101,14 +106,11 @@ class Levels:
         busy = away & pace.roomy & (pace.smooth | (adrift != 0)) & (target.ramps == 0)
         return Aim(target, working, adrift, overrun, pace.span, homes, leads, busy)
 
-    def _time_constant(self, request: Request, home: Array) -> Array:
+    def _time_constant(self, request: Request, width: Array) -> Array:
         """So a surge of a tenth of the MV's range takes up about a fifth of the level's."""
         mv_range = np.diff(request.settings.mv.limits, axis=0)[0]
         authority = (np.abs(self._slope) * np.where(np.isfinite(mv_range), mv_range, UNLIMITED_RANGE)).max(axis=1)
-        low, high = request.settings.cv.limits
-        width = np.where(np.isfinite(high - low), high - low, 2 * np.minimum(high - home, home - low))
-        filling = np.where(np.isfinite(width), width, 0.0) / np.maximum(authority, 1e-12)
-        return np.maximum(SMOOTHING * filling, 2 * SHORTEST_SPAN + 4 * self._lag)
+        return np.maximum(SMOOTHING * width / np.maximum(authority, 1e-12), 2 * SHORTEST_SPAN + 4 * self._lag)
 
     def _placed(self, request: Request, target: Target, levels: Mask, ends: Array) -> Target:
         settings, cv = request.settings, np.where(levels, ends, target.cv)
@@ -121,6 +123,13 @@ class Levels:
             cv_binds=np.where(levels, binds, target.cv_binds),
             missed=np.where(levels, np.where(misses > GIVEN_UP, misses, 0.0), target.missed),
         )
+
+
+def _width(limits: Array, home: Array) -> Array:
+    """Each level's range. With one limit, it reaches as far to the other side of `home`."""
+    low, high = limits
+    width = np.where(np.isfinite(high - low), high - low, 2 * np.minimum(high - home, home - low))
+    return np.where(np.isfinite(width), width, 0.0)
 
 
 def _home(request: Request, inner: Array) -> Array:

@@ -154,7 +154,11 @@ class _Filter:
         everything = np.array_equal(usable, self._measured)
         variance = riccati(a.T, seen.T, process, noise) if everything else None
         if variance is None:
-            variance = riccati((1 - FORGETTING) * a.T, seen.T, process, noise)
+            # An unstable mode that these readings do not show has no stationary variance, unless it is discounted.
+            growth = (
+                1.0 if everything or self._model.growth == 1 or self._shows_unstable(usable) else self._model.growth
+            )
+            variance = riccati((1 - FORGETTING) / growth * a.T, seen.T, process, noise)
         if variance is None:
             if everything:
                 raise self._unseen()
@@ -190,10 +194,13 @@ class _Filter:
         process[:n, :n], process[n:, n:] = self._process, np.diag(self._drifts(sources, chooser) ** 2)
         return bd, cd, partial(self._gain, a, np.hstack([self._c, cd]), process)
 
-    def _require_seen(self) -> None:
+    def _shows_unstable(self, usable: Mask, least: float = 1e-6) -> bool:
         poles, shapes = np.linalg.eig(self._model.rest)
-        seen = self._c[self._measured, self._model.n_stable :] @ shapes[:, np.abs(poles) > 1 + 1e-7]
-        if (np.abs(seen).max(axis=0, initial=0.0) < 1e-12).any():
+        seen = self._c[usable, self._model.n_stable :] @ shapes[:, np.abs(poles) > 1 + 1e-7]
+        return bool((np.abs(seen).max(axis=0, initial=0.0) >= least).all())
+
+    def _require_seen(self) -> None:
+        if not self._shows_unstable(self._measured, 1e-12):
             raise self._unseen()
 
     def _drifts(self, sources: list[Source], chooser: Chooser) -> Array:

@@ -107,13 +107,22 @@ class Paths:
                 state = request.state.copy()
                 state[dynamics.newest[dynamics.n_mv :]] += preview.dvs[ahead - 1]
                 later = solve(replace(request, settings=settings, state=state))
-                cv[:, ahead - 1 :], mv[:, ahead:] = columns(later, settings)
+                begin = self._giving_way(ahead, mv[0, min(ahead, samples - 1)], settings)
+                cv[:, max(begin - 1, 0) :], mv[:, begin:] = columns(later, settings)
                 path.final = later.target
         path.cv, path.mv = self._blend(cv[0], cv[1], aim), self._blend(mv[0], mv[1], aim)
         path.limits = path.stated = np.where(request.used, cv_limits, SIDEWAYS * np.inf)
         path.mv_limits = None if (mv_limits == request.settings.mv.limits[:, None]).all() else mv_limits
         path.states = dynamics.disturbed(moves)
         return cv[2]
+
+    def _giving_way(self, ahead: int, mv: Array, settings: Settings) -> int:
+        """When MVs that stand at `mv` must begin to move, on the plan's grid, to meet the limits due `ahead`."""
+        starts, way = self._design.grid.starts, (OUTWARD * (mv - settings.mv.limits)).max(axis=0)
+        if way.max() <= GIVEN_UP or ahead >= len(self._times):
+            return ahead
+        move = int(np.searchsorted(starts, ahead, side="right")) - 1
+        return max(int(min(starts[move] - np.ceil((way / settings.max_move).max()) + 1, starts[max(move - 1, 0)])), 0)
 
     def _blend(self, working: Array, steady: Array, aim: Aim) -> Array:
         """The working target for half of the span, and then a ramp to the steady one, for as long as the plan moves."""
@@ -147,14 +156,20 @@ class Paths:
 
     def _travelled(self, request: Request, mv: Array) -> Array:
         """What it adds to the CVs if the MVs go to `mv` as fast as they may: a convolution, made by FFT."""
-        reach = request.settings.max_move * (self._times + 1)
-        moves = np.diff(np.clip(mv - request.mv, -reach, reach), axis=0, prepend=0.0)
+        speed = request.settings.max_move
+        changes = np.clip(mv - request.mv, -speed * (self._times + 1), speed * (self._times + 1))
+        moves = np.diff(changes, axis=0, prepend=0.0)
+        if (np.abs(moves) > speed * (1 + 1e-9)).any():  # the targets step later on
+            for k in range(1, len(changes)):
+                changes[k] = np.minimum(np.maximum(changes[k], changes[k - 1] - speed), changes[k - 1] + speed)
+            moves = np.diff(changes, axis=0, prepend=0.0)
         spectrum = self._spectra @ np.fft.rfft(moves, 2 * len(moves), axis=0)[:, :, None]
         return np.fft.irfft(spectrum[:, :, 0], axis=0)[: len(moves)]
 
     def _slow_down(self, path: Path, request: Request) -> None:
         """Reference trajectories. The MVs' references are slowed alike, or `target_weight` would pull ahead."""
-        weighted = (request.settings.weight > 0) & request.used
+        aimed = ~np.isnan(request.settings.setpoint) & ~self._design.steady.integrating
+        weighted = ((request.settings.weight > 0) | aimed) & request.used
         moving = request.free & (request.settings.reserve == 0)
         path.cv = path.cv + self._lag(path.cv, request.estimate) * weighted
         behind = self._lag((path.mv - request.mv) @ self._effect.T, np.zeros(len(weighted)))

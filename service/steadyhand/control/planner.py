@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from importlib import import_module
 
 import numpy as np
 
@@ -40,6 +41,8 @@ class Planner:
             )
         self._backups = [backends.by_name(name) for name in names]
         settings = Settings.of(config, design.steady.integrating)
+        if settings.strict:
+            import_module("scipy.optimize")  # or the first conflict of limits would wait for that
         moving = np.array([mv.enabled and mv.reserve is None for mv in config.mv.values()])
         used = np.array([cv.enabled for cv in config.cv.values()])
         try:
@@ -89,8 +92,6 @@ class Planner:
         released = (aim.working.missed[:2] > 0) & settings.firm
         if plan is None:
             task.bounds, beyond = self._keeper.most(task)
-            if (beyond & settings.hard).any() and request.preview:  # too late for a coming limit, which is not yet due
-                return self._chain(replace(request, preview=None), backend)
             plan, released = self._keeper.attempt(task, backend), released | beyond
         if plan is None:
             raise SolverError("it contradicted itself about the limits")
@@ -100,9 +101,9 @@ class Planner:
         answer = Answer(stage, aim.target, plan, tuple(needed.nonzero()[0].tolist()), aim=aim)
         if settings.strict:
             answer.released = goals_of(released)
-            answer.threatened = threatened(request, target, plan.prediction)
+            answer.threatened = threatened(request, target, plan.prediction, task.path.stated)
             if answer.threatened or (released & settings.hard).any():
-                answer.lost, answer.miss = unavoidable(self._design, request, plan.prediction)
+                answer.lost, answer.miss = unavoidable(self._design, request, plan.prediction, task.path.stated)
         return answer
 
     def _aim(self, request: Request, target: Target, called: Mask, backend: Backend) -> Aim:

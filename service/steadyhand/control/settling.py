@@ -82,14 +82,15 @@ class Settling:
         return one_sided & (np.minimum(first, last) > tolerance) & (first - last < np.minimum(PROGRESS * first, 1.0))
 
     def _swings(self, tolerance: Array) -> Mask:
-        """Whether it has gone both up and down by this much in each half of the time, and that does not die away."""
+        """Whether it has gone both up and down by this much in each half of the time, without a pause or dying away."""
         swings = []
         for half in np.split(self.blocks, 2):
             low, high = half[:, 0], half[:, 1]
             rise = (high[1:] - np.minimum.accumulate(low)[:-1]).max(axis=0)
             fall = (np.maximum.accumulate(high)[:-1] - low[1:]).max(axis=0)
             swings.append(np.minimum(rise, fall))
-        return (np.minimum(*swings) > tolerance) & (swings[1] > (1 - FADING) * swings[0])
+        spans = [np.ptp(window, axis=(0, 1)) for window in np.split(self.blocks, 3)]
+        return (np.min([*swings, *spans], axis=0) > tolerance) & (swings[1] > (1 - FADING) * swings[0])
 
     def alarms(self, config: Config) -> list[str]:
         """Their words stay the same for as long as they stand."""

@@ -20,33 +20,42 @@ SIGMAS = 3.0
 _ROUNDING = 1e-4
 
 
-def threatened(request: Request, target: Target, prediction: Array) -> tuple[Goal, ...]:
-    """The hard limits that the target passes, or the CV or its plan by more than the noise, even within the dead time."""
-    hard = request.settings.hard & request.used
+def threatened(request: Request, target: Target, prediction: Array, coming: Array) -> tuple[Goal, ...]:
+    """The hard limits that the target passes, or the CV or its plan by more than the noise, even within the dead time.
+
+    `coming` are the path's stated limits.
+    """
+    hard, now = request.settings.hard & request.used, request.settings.cv.limits[:, None]
     if not np.count_nonzero(hard):
         return ()
-    beyond = np.maximum((SIDEWAYS * prediction).max(axis=1), OUTWARD * request.estimate) - _limits(request) > _ROUNDING
+    ahead = (SIDEWAYS * prediction - _widened(request, coming)).max(axis=1)
+    beyond = np.maximum(ahead, OUTWARD * request.estimate - _widened(request, now)[:, 0]) > _ROUNDING
     return goals_of(beyond | ((target.missed[:2] > 0) & hard))
 
 
-def _limits(request: Request) -> Array:
-    """The hard ones, counted outwards and widened by the noise."""
+def _widened(request: Request, limits: Array) -> Array:
+    """The hard ones of these limits, counted outwards and widened by the noise."""
     settings, doubt = request.settings, 0.0 if request.doubt is None else request.doubt
     noise = np.maximum(doubt, settings.noise)
-    return np.where(settings.hard & request.used, OUTWARD * settings.cv.limits + SIGMAS * noise, np.inf)
+    return np.where(settings.hard & request.used, SIDEWAYS * limits + SIGMAS * noise, np.inf)
 
 
-def unavoidable(design: Design, request: Request, prediction: Array) -> tuple[tuple[Goal, ...], float]:
+def unavoidable(
+    design: Design, request: Request, prediction: Array, coming: Array | None = None
+) -> tuple[tuple[Goal, ...], float]:
     """The hard limits that will soon be broken whatever the MVs do, and by how much.
 
     `prediction` is that of the best plan found, or with no MV free, the estimate. Here each free MV may move at every
-    sample.
+    sample. A limit that is to tighten counts only once it is due.
     """
     settings, free = request.settings, request.free
     dead = design.dead[:, free].min(axis=1, initial=design.grid.samples)
     dead = np.where(dead < design.grid.samples, dead, 0)
     times = np.arange(min(dead[settings.hard].max() + SOON, design.grid.samples))[:, None]
-    limits = np.where((times >= dead) & (times < dead + SOON), _limits(request)[:, None], np.inf)
+    limits = _widened(request, settings.cv.limits[:, None])
+    if coming is not None:
+        limits = np.maximum(limits, _widened(request, coming[:, : len(times)]))
+    limits = np.where((times >= dead) & (times < dead + SOON), limits, np.inf)
     broken = (SIDEWAYS * prediction[: len(times)] > limits + _ROUNDING).any(axis=1)
     if not broken.any():
         return (), 0.0
