@@ -38,7 +38,7 @@ def test_a_level_with_room_takes_the_surge_whatever_its_rank(sign, rank, t_rank,
 @pytest.mark.parametrize(("sign", "own"), [(1, {}), (-1, {"setpoint": 50.0})])
 def test_a_level_of_better_rank_is_balanced_once_its_room_runs_out(sign, own):
     rig = heated(sign, 1, 2, own).run(3).put(inflow=sign * 30.0).run(800)
-    assert (sign * (rig["level"] - 50)).max() < 30.05
+    assert (sign * (rig["level"] - 50)).max() == pytest.approx(27, abs=0.1)  # 5 % of the range is left
     assert rig["u"][-1] == pytest.approx(50 + sign * 30, abs=0.1)
     assert rig.last.tags["cv.level.target"] == pytest.approx(rig["level"][-1], abs=0.1)
     assert (sign * (rig["t"][:100] - 50)).max() < 8.001

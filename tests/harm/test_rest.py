@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.harm.rig import Rig, ramp
-from tests.support.loops import lag
+from tests.support.loops import controller_of, lag
 
 ESTIMATORS = [{}, {"kind": "kalman"}, {"kind": "kalman", "disturbance": "input"}, {"kind": "velocity"}]
 
@@ -74,3 +74,32 @@ def test_a_slower_model_does_not_expect_more_of_moves_that_have_already_shown():
 def test_dropping_a_cv_that_has_only_a_cost_moves_nothing():
     rig = Rig({"y": {"u": lag()}}, {"y": {"cost": 2.0}}, {"u": {"cost": -1.0, "low": 50.0}}).run(3).run(30, y=None)
     assert rig["u"] == pytest.approx(50.0, abs=1e-6)
+
+
+def test_a_level_that_an_operator_has_brought_to_rest_during_advice_stays_there():
+    model = {"y": {"u": ramp(-0.05), "load": ramp(0.05)}}
+    rig = (
+        Rig(model, {"y": {"low": 20.0, "high": 80.0}}, mode="advise").run(3).put(load=5.0).run(40).put(u=55.0).run(120)
+    )
+    rig.controller.set("mode", "on")
+    assert rig.run(50)["u"][50:] == pytest.approx(55.0, abs=0.01)
+
+
+@pytest.mark.parametrize("disturbance", ["arx", "input"])
+def test_an_unstable_mode_that_goes_unseen_moves_nothing(disturbance):
+    a, b = np.array([[0.9, 0.0, 0.0], [0.05, 1.05, 0.0], [0.0, 0.0, 0.8]]), np.array([[0.1, 0], [0, 0.1], [0.1, 0.2]])
+    form = {"inputs": ["u", "v"], "outputs": [*"xyz"], "a": a.tolist(), "b": b.tolist(), "c": np.eye(3).tolist()}
+    controller = controller_of(
+        model={"state_space": form | {"discrete": True}},
+        mv={"u": {}, "v": {}},
+        cv={"x": {"setpoint": 1.0}, "y": {"setpoint": 0.5}, "z": {}},
+        estimator={"disturbance": disturbance},
+    )
+    state, mvs, course = np.zeros(3), {"u": 0.0, "v": 0.0}, []
+    for k in range(230):
+        mvs |= controller.step(
+            mvs | dict(zip("xyz", state, strict=True)) | ({"y": None} if 200 <= k < 205 else {})
+        ).writes
+        course.append(list(mvs.values()))
+        state = a @ state + b @ (np.array([1.2, 1.2]) * course[-1] + [0.7, -0.5])
+    assert np.ptp(course[199:], axis=0) == pytest.approx(0, abs=1e-3)

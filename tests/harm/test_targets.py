@@ -117,3 +117,8 @@ def test_the_optimum_is_reached_under_noise_whatever_the_units():
     cv = {"a": {"high": 52.0}, "b": {"high": 54.0}}
     rig = Rig(model, cv, mv, noise={"a": 0.1, "b": 0.15}).run(200)
     assert [rig[name][120:].mean() for name in "ab"] == pytest.approx([52.0, 54.0], abs=0.1)
+
+
+def test_response_time_acts_on_a_setpoint_without_a_weight():
+    rig = Rig({"y": {"u": lag(1, 5, 1)}}, {"y": {"setpoint": 60.0, "weight": 0.0, "response_time": 60.0}})
+    assert np.argmax(rig.run(120)["y"] > 56.32) == pytest.approx(60 + 5 + 1, abs=10)

@@ -13,13 +13,15 @@ WILD = 10.0
 """Up to this many, a level's error is taken up as `bias` would: other estimators can make far more of it."""
 CALM_SHARE = 0.15
 WARM_UP = 15
+NEGLIGIBLE = 1e-4
 
 
 class Calming:
     """Acts on levels and on CVs that only have to stay in range, unless the file says how they are to be filtered."""
 
     def __init__(self, config: Config, design: Design) -> None:
-        usual, chosen, levels = Estimator(), config.estimator, design.steady.integrating
+        usual, levels = Estimator(), design.steady.integrating
+        chosen = config.estimator if design.observer.kind == "bias" else usual
         untuned = np.array([cv.drift is None and cv.integration_factor is None for cv in config.cv.values()])
         # A Kalman filter has its own account of the noise, which correcting some readings apart would upset.
         barred = design.observer.kind == "kalman" or design.linear or design.model.growth > 1 or design.steady.chained
@@ -42,7 +44,7 @@ class Calming:
     def split(self, errors: Array, noise: Array, count: Array, ranging: Mask) -> tuple[Array, Array, Array] | None:
         """What is left of `errors` for the observer, and the shifts and slopes that stand for the rest."""
         others = self._others & ranging & (count >= WARM_UP)
-        calmed = (self._levels | others) & (noise > 1e-9) & (errors == errors)
+        calmed = (self._levels | others) & (noise > NEGLIGIBLE) & (errors == errors)
         if not np.count_nonzero(calmed):
             return None
         inside = np.where(calmed, _within(errors, BAND * noise), 0.0)

@@ -24,6 +24,7 @@ from steadyhand.control.settings import SIDES, Settings
 from steadyhand.control.settling import Settling, block_length
 from steadyhand.control.setups import Setup, margins_for
 from steadyhand.control.supervisor import Supervisor
+from steadyhand.models.linear import Array
 
 
 class Cycle:
@@ -42,12 +43,13 @@ class Cycle:
             config, readings, elapsed, memory.samples * config.sample_time if time is None else time
         )
         memory.estimator.update(usable, elapsed, self._ranging)
-        memory.screen.note_returns(memory.estimator.estimate, memory.estimator.correction)
+        left = memory.screen.note_returns(memory.estimator.estimate, memory.estimator.correction)
+        state, offset = memory.estimator.eased(left)
         preview.read_forecasts(memory.forecasts, config, readings, elapsed)
         supervisor.judge(memory.screen.lost(config), config.plant.link_loss_cycles)
         memory.reserve_left = np.maximum(memory.reserve_left - 1, 0)
         acting = supervisor.state in (State.ON, State.ADVISE)
-        request = self._request(self._preview(time)) if acting else None
+        request = self._request(state, offset, self._preview(time)) if acting else None
         answer = self._decide(request, elapsed)
         self._take_note(request, answer)
         self.note_shed()
@@ -98,7 +100,8 @@ class Cycle:
         self._margins = margins = margins_for(config)
         self._settings = self._own_settings.keeping(margins.kept) if margins else self._own_settings
         self._margin_tags = margins_in_force(config, self._settings)
-        self._ranging, self._block = np.isnan(self._settings.setpoint), block_length(config, self.setup.design)
+        self._ranging = np.isnan(self._settings.setpoint) & np.isfinite(self._settings.cv.limits).any(axis=0)
+        self._block = block_length(config, self.setup.design)
 
     def note_shed(self) -> None:
         if self.memory.supervisor.state is State.SHED and self.config.mode != "off":
@@ -177,7 +180,7 @@ class Cycle:
             memory.settling.restart()
             memory.settling.unbalanced.fill(0)
 
-    def _request(self, coming: Preview | None) -> Request:
+    def _request(self, state: Array, offset: Array, coming: Preview | None) -> Request:
         estimator, settings, scale = self.memory.estimator, self._settings, self.setup.design.mv_scale
         loops, watches = self.memory.screen.loops.values(), self.memory.screen.cvs.values()
         free = np.array([loop.status == "ok" for loop in loops])
@@ -191,8 +194,8 @@ class Cycle:
         doubt = estimator.doubt
         request = Request(
             settings,
-            estimator.state,
-            estimator.offset,
+            state,
+            offset,
             estimator.estimate,
             estimator.inputs[: len(scale)] / scale,
             [0.0 if math.isnan(loop.anchor) else loop.anchor - loop.value for loop in loops] / scale,

@@ -45,7 +45,7 @@ class Design:
         self.rest_slope = np.hstack([inputs.slope, hidden.slope])
         self.settles = self.model.growth == 1 and not self.steady.integrating.any()
         """Whether the plant comes to rest wherever the MVs are left."""
-        self.linear = config.backoff.method == "closed-loop"
+        self.linear = config.backoff.method == "closed-loop" and any(dv.range for dv in config.dv.values())
         """Whether the loop must stay the one that the back-off is computed for: it is not calmed or smoothed."""
         self._rest_states = (inputs.states, hidden.states)
         self.free_response = Rollout(self.dynamics.f, self.dynamics.h, self.grid.samples)

@@ -35,6 +35,8 @@ class Estimator(Track):
         self._levels = design.steady.integrating & design.observer.measured
         self.trend, self.excess = np.zeros((2, len(config.cv)))
         """For levels: what two prediction errors in a row agree on beyond the noise, and the last error beyond it."""
+        self.withheld, self.share = np.zeros(len(self.state) + len(self.offset)), np.zeros(1)
+        """The part of `filled` that control is still to be told, and its share of the whole."""
         self.unexplained = np.full(len(config.cv), np.nan)
         """How much of each CV's last prediction error was not taken up, in units of `scale`."""
 
@@ -54,7 +56,7 @@ class Estimator(Track):
         return np.abs(course - self.estimate).max(axis=0) < STILL + 3 * self.doubt
 
     def update(self, usable: Usable, elapsed: int, ranging: Mask) -> None:
-        """Advance by `elapsed` samples and correct. `ranging` are the CVs without a setpoint."""
+        """Advance by `elapsed` samples and correct. `ranging` are the CVs with limits and no setpoint."""
         design, n_cv = self._design, len(self.offset)
         if usable.rebased:
             self._rebase(usable)
@@ -78,6 +80,7 @@ class Estimator(Track):
             left, shifts, slopes = parts
             self.offset += shifts
             self.tilt(slopes)
+        self.filled = None
         self.take(left if parts else errors, usable.ages)
         if np.count_nonzero(self._levels):
             self._follow_levels(noise)
@@ -86,6 +89,19 @@ class Estimator(Track):
         self.estimate = self.record(usable.cvs, usable.ages)
         self.correction = self.estimate - before
         self.unexplained = np.where(errors == errors, errors - self.correction, self.unexplained)
+
+    def eased(self, share: float) -> tuple[Array, Array]:
+        """The state and offset for control, less this share of what returning readings have done to other goals."""
+        size = len(self.state)
+        if self.share[0]:
+            self.withheld[:size] = self._f @ self.withheld[:size]
+        if self.filled is not None:
+            self.withheld, self.share[0] = self.withheld + self.filled, 1.0
+        if not self.share[0]:
+            return self.state, self.offset
+        self.withheld *= min(share / self.share[0], 1.0)
+        self.share[0] = min(share, self.share[0])
+        return self.state - self.withheld[:size], self.offset - self.withheld[size:]
 
     def _follow_levels(self, noise: Array) -> None:
         errors = np.where(self._levels, np.nan_to_num(self.surprise), 0.0)

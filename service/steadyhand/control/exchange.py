@@ -110,7 +110,7 @@ class Pace:
 
     roomy: Mask
     smooth: Mask
-    """Those without a weight, which drift back by themselves."""
+    """Those with neither setpoint nor weight, which drift back by themselves."""
     limits: Array
     """The slopes at which each would reach its limits within the `span`; two rows."""
     margins: Array
@@ -163,7 +163,7 @@ class Answer:
     lost: tuple[Goal, ...] = ()
     """Hard limits that no moves can keep."""
     miss: float = 0.0
-    """By how much, beyond the noise."""
+    """By how much beyond the noise, plus how far the target gives them up for good."""
     threatened: tuple[Goal, ...] = ()
     """Hard limits that the target or the plan passes."""
     runaway: tuple[int, ...] = ()

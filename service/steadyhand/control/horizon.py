@@ -99,13 +99,15 @@ def _samples_and_starts(config: Config, model: SampledModel, integrating: bool) 
     settling = math.ceil(min(max(model.settling + 60 * integrating, 20), LONGEST_DEFAULT))
     settling = max(settling, longest_delay + 10)
     if starts is None:
-        starts = _spread(horizon.prediction // 2 if horizon.prediction else settling // 2)
+        last = (horizon.prediction or settling) // 2
+        return horizon.prediction or last + settling, _spread(last)
     return horizon.prediction or int(starts[-1]) + settling, starts
 
 
 def _spread(last: int) -> NDArray[np.intp]:
-    """Moves at every sample at first, then ever further apart, up to the sample `last`."""
+    """Moves of one sample at first, then ever longer ones. The final one is under way at the sample `last`."""
     if last < DEFAULT_MOVES:
         return np.arange(last + 1)
     index = np.arange(DEFAULT_MOVES)
-    return np.maximum(index, np.rint((last + 1) ** (index / index[-1]) - 1).astype(np.intp))
+    ends = np.maximum(index, np.rint((last + 1) ** (index / index[-1]) - 1).astype(np.intp))
+    return np.append(0, ends[:-1] + 1)

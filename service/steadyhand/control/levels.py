@@ -51,7 +51,7 @@ class Levels:
             return None
         limits, aimed = settings.cv.limits, ~np.isnan(settings.setpoint)
         roomy = roomy & (np.isfinite(limits).any(axis=0) | aimed) & (self._slope * request.free).any(axis=1)
-        smooth = roomy & (settings.weight == 0)
+        smooth = roomy & (settings.weight == 0) & ~aimed
         if not (smooth.any() or (roomy.any() and target.missed.any())):
             return None
         # Where each level would come to rest if it were balanced now.
@@ -145,4 +145,4 @@ def _home(request: Request, inner: Array) -> Array:
     inset = np.where(np.isfinite(width), width / 4, np.maximum(beyond, 1.0)) * (settings.cv.margins == 0)
     for side in (0, 1):
         home = np.where(beyond[side] > TOUCHING, inner[side] - OUTWARD[side] * inset[side], home)
-    return np.where(np.isnan(settings.setpoint), home, np.clip(settings.setpoint, *inner))
+    return home

@@ -25,7 +25,7 @@ from steadyhand.models.linear import Array
 
 FORMAT = 2
 _ESTIMATOR = ("state", "base", "offset", "estimate", "unread")
-_SMALL = ("unexplained", "excess")
+_SMALL = ("unexplained", "excess", "withheld", "share")
 
 
 @dataclass(slots=True)

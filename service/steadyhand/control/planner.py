@@ -104,6 +104,7 @@ class Planner:
             answer.threatened = threatened(request, target, plan.prediction, task.path.stated)
             if answer.threatened or (released & settings.hard).any():
                 answer.lost, answer.miss = unavoidable(self._design, request, plan.prediction, task.path.stated)
+                answer.miss += max((target.missed[goal] for goal in answer.lost), default=0.0)
         return answer
 
     def _aim(self, request: Request, target: Target, called: Mask, backend: Backend) -> Aim:

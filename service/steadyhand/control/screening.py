@@ -132,11 +132,15 @@ class Screen:
             watch.status = "predicted"
         return False
 
-    def note_returns(self, estimate: Array, correction: Array) -> None:
-        """Remember where the CVs that have just returned are eased in from."""
+    def note_returns(self, estimate: Array, correction: Array) -> float:
+        """Remember where the CVs that have just returned are eased in from. Returns the largest share that is left."""
+        left = 0.0
         for i, watch in enumerate(self.cvs.values()):
-            if watch.returning and watch.returning == watch.return_length and watch.status == "ok":
-                watch.entry, watch.gap = float(estimate[i]), float(correction[i])
+            if watch.returning and watch.status == "ok":
+                left = max(left, watch.left)
+                if watch.returning == watch.return_length:
+                    watch.entry, watch.gap = float(estimate[i]), float(correction[i])
+        return left
 
     def situation(self) -> str:
         """Changes whenever a variable's status does."""

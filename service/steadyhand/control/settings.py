@@ -134,11 +134,12 @@ class Settings:
     def eased(self, i: int, entry: float, jump: float, share: float) -> "Settings":
         """For a CV whose estimate has made this `jump` to `entry` as its reading returned.
 
-        Its setpoint, and any limit that it breaks, are taken this share of the way there, but no further than the jump.
+        Its setpoint, and any limit that it breaks, go along by this share. For one that was out of control the jump is
+        NaN, and they start from `entry`.
         """
         setpoint, limits = self.setpoint.copy(), self.cv.limits.copy()
         reach = (-np.inf, np.inf) if np.isnan(jump) else (min(jump, 0.0), max(jump, 0.0))
-        setpoint[i] += share * np.clip(entry - setpoint[i], *reach)
+        setpoint[i] += share * (entry - setpoint[i] if np.isnan(jump) else jump)
         if not self.hard[i]:
             limits[:, i] += share * np.clip(entry - limits[:, i], [reach[0], 0.0], [0.0, reach[1]])
         return replace(self, setpoint=setpoint, cv=replace(self.cv, limits=limits))

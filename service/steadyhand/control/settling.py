@@ -63,7 +63,8 @@ class Settling:
         if at < length - 1 or self.count[0] < len(self.blocks) * length:
             return
         # A CV that may lie anywhere in its range goes where the MVs take it, and a drifting level takes its time.
-        held = (settings.weight > 0) | (working.cv_binds.any(axis=0) & ~design.steady.integrating)
+        held = (settings.weight > 0) | ~np.isnan(settings.setpoint)
+        held |= working.cv_binds.any(axis=0) & ~design.steady.integrating
         watched = np.concatenate([held & request.used & (aim.target.ramps == 0), request.free])
         gain = np.abs(design.rest_gain[:, : len(request.mv)] + design.rest_slope[:, : len(request.mv)] * length)
         coarse = request.fineness * request.free

@@ -17,6 +17,8 @@ from steadyhand.models.linear import Array, Mask
 
 LEAST_REMEMBERED, MOST_REMEMBERED = 500, 2_000
 LAB_SLOPE_FACTOR = 0.3
+LONGEST_RISE = 30
+"""Samples over which the error of a CV that settles is taken to have grown. Only a level's grows without end."""
 
 
 class Track:
@@ -31,6 +33,8 @@ class Track:
         self.base, self.offset, self.state = base, offset, np.zeros(dynamics.size)
         self.unread = np.full(len(offset), np.inf)
         """For each CV, the samples since its last reading was taken; infinite before the first."""
+        self.filled: Array | None = None
+        """What the last readings' gaps did to the state and the offsets, beyond shifting those CVs themselves."""
 
     @property
     def inputs(self) -> Array:
@@ -121,6 +125,7 @@ class Track:
 
     def _fill_gaps(self, errors: Array, fresh: Mask, spans: Array) -> Array:
         """Take each error to have grown evenly since that CV was last read. Returns what is left for this sample."""
+        spans = np.where(self._design.steady.integrating, spans, np.minimum(spans, LONGEST_RISE))
         count = int(min(spans.max(), self.history.length))
         if count < 2 or self._design.model.growth > 1:  # an unstable mode's error arises at the end of a gap
             return errors
@@ -131,4 +136,5 @@ class Track:
             blank.take(np.where(fresh, errors * np.maximum(1 - ago / spans, 0.0) - blank.shown, np.nan), on_time)
         blank.advance(still)
         self.state, self.offset = self.state + blank.state, self.offset + blank.offset
+        self.filled = np.concatenate([blank.state, blank.offset - blank.shown * (spans > 1)])
         return np.where(fresh, errors - blank.shown, 0.0)
