@@ -160,3 +160,17 @@ def test_an_unknown_solver_and_an_impossible_size_are_refused_together():
             horizon={"prediction": 20_000},
             regulator={"solver": "pqip"},
         )
+
+
+@pytest.mark.parametrize("horizon", [{}, {"prediction": 50, "terminal": "infinite"}, {"prediction": 50, "points": 12}])
+def test_both_forms_plan_the_same_ramps_and_predict_what_they_do(horizon):
+    forms = ("condensed", "stagewise")
+    controllers = [column(LIMITED, horizon=horizon, regulator={"solver": solver}) for solver in forms]
+    plant = Plant(WOOD_BERRY)
+    first, second = (controller.step(plant.read()).tags for controller in controllers)
+    for name in MVS:
+        assert first[f"mv.{name}.plan"] == pytest.approx(second[f"mv.{name}.plan"], abs=1e-6)
+    for values in zip(*(first[f"mv.{name}.plan"] for name in MVS), strict=True):
+        plant.advance(dict(zip(MVS, values, strict=True)))
+    for name in WOOD_BERRY:
+        assert first[f"cv.{name}.prediction"] == pytest.approx(plant.future[name][1 : plant.k + 1], abs=1e-9)

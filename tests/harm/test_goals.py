@@ -158,3 +158,10 @@ def test_an_announced_mv_limit_does_not_throw_a_resting_cv_the_other_way(sign):
     rig.controller.set("mv.u.high" if sign > 0 else "mv.u.low", 50 - sign * 3.0, at=60)
     assert (sign * (rig.run(70)["y"] - 50)).max() < 1
     assert rig["u"][60] == pytest.approx(50 - sign * 3)
+
+
+def test_a_noisy_dv_with_a_slow_effect_does_not_hide_a_breach_of_a_hard_limit():
+    model = {"y": {"u": lag(1, 5), "d": lag(1, 200), "load": lag(1, 3)}}
+    rig = Rig(model, {"y": {"high": 55.0, "limit_kind": "hard"}}, {"u": {"low": 49.0}}, dv=["d"], noise={"d": 1.5})
+    assert rig.run(40).last.state == "on"
+    assert rig.put(load=8.0).run(20).last.stage == "shed"

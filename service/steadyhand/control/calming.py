@@ -14,6 +14,7 @@ WILD = 10.0
 CALM_SHARE = 0.15
 WARM_UP = 15
 NEGLIGIBLE = 1e-4
+"""Less noise than this, in units of `scale`, is left alone."""
 
 
 class Calming:

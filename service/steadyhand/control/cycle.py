@@ -191,7 +191,7 @@ class Cycle:
             if watch.returning and watch.status == "ok":
                 settings = settings.eased(i, watch.entry, math.nan if watch.absent else watch.gap, watch.left)
         steps = [max(loop.resolution, mv.min_move) for loop, mv in zip(loops, self.config.mv.values(), strict=True)]
-        doubt = estimator.doubt
+        doubt, jitter = estimator.doubts
         request = Request(
             settings,
             state,
@@ -207,6 +207,7 @@ class Cycle:
             reserves=(self.memory.reserve_left > 0) & (settings.reserve > 0),
             preview=coming,
             doubt=doubt if doubt.max() > 1e-6 else None,
+            jitter=jitter,
         )
         if self._margins:
             request = self._margins.imposed(request)
@@ -251,15 +252,14 @@ class Cycle:
         tags = reporter.tags(self.config, settings, readings, screen, self.memory.estimator, answer, statuses)
         tags.update(self._margin_tags)
         tags["status.state"], tags["status.stage"] = supervisor.state.shown, answer.stage.value
-        alarms = [*explain.threats(self.config, answer), *self.memory.settling.alarms(self.config)]
+        alarms = [self._margins.alarm] if self._margins and self._margins.alarm else []
+        alarms += [*explain.threats(self.config, answer), *self.memory.settling.alarms(self.config)]
         reasons = explain.sentence(self._reasons(answer, tags, previewing)) or "Controlling, with no limit in the way"
         tags["status.reason"] = "; ".join([reasons, *self._vocabulary.complaints(readings)])
         tags["status.last_refusal"] = ""
         tags["status.model"], tags["status.pending"] = self.config.switching.active or "", len(self.config.schedule)
         tags["status.cycle"], tags["status.connected"] = self.memory.cycle, supervisor.connected
-        tags["status.alarm"] = "; ".join(
-            [self._margins.alarm, *alarms] if self._margins and self._margins.alarm else alarms
-        )
+        tags["status.alarm"] = "; ".join(alarms)
         tags["status.cycle_seconds"], tags["status.overruns"] = 0.0, self.memory.samples + 1 - self.memory.cycle
         return StepResult(writes, tags)
 

@@ -9,6 +9,7 @@ from steadyhand.control.noise import Noise
 from steadyhand.control.screening import Usable
 from steadyhand.control.settings import vector
 from steadyhand.control.tracking import MOST_REMEMBERED, Track
+from steadyhand.control.verdict import SOON
 from steadyhand.models.linear import Array, Mask
 
 LOST = 3
@@ -23,7 +24,7 @@ class Estimator(Track):
         super().__init__(config, design, base, vector(v.nominal for v in config.cv.values()) / design.cv_scale)
         self._calming = Calming(config, design)
         self._unmeasured = np.array([not cv.measured for cv in config.cv.values()])
-        self._spread = _noise_spread(design)
+        self._spreads = _noise_spreads(design)
         self.estimate = self.offset.copy()
         """The CVs, in units of `scale`."""
         self.surprise = np.full(len(config.cv), np.nan)
@@ -41,9 +42,12 @@ class Estimator(Track):
         """How much of each CV's last prediction error was not taken up, in units of `scale`."""
 
     @property
-    def doubt(self) -> Array:
-        """The standard deviation that noise gives to where each CV seems to be heading, in units of `scale`."""
-        return np.sqrt(self._spread @ self.noise.level**2)
+    def doubts(self) -> Array:
+        """The standard deviations that noise gives to where each CV seems to be heading, and to where it will soon be.
+
+        They are in units of `scale`. A noisy DV with a slow effect shows far more in the first.
+        """
+        return np.sqrt(self._spreads @ self.noise.level**2)
 
     @property
     def slopes(self) -> Array:
@@ -53,7 +57,7 @@ class Estimator(Track):
     def resting(self) -> Mask:
         """The CVs that would stay where they are."""
         course = self._design.free_response(self.state) + self.offset
-        return np.abs(course - self.estimate).max(axis=0) < STILL + 3 * self.doubt
+        return np.abs(course - self.estimate).max(axis=0) < STILL + 3 * self.doubts[0]
 
     def update(self, usable: Usable, elapsed: int, ranging: Mask) -> None:
         """Advance by `elapsed` samples and correct. `ranging` are the CVs with limits and no setpoint."""
@@ -121,7 +125,8 @@ class Estimator(Track):
             self.base, self.offset, self.state = old.base, old.offset, old.state
         else:
             self.base = old.inputs
-            if not old.resting().all():
+            latest = old.history.inputs[-int(np.diff(old._design.model.slots).max()) - 2 :]
+            if not old.resting().all() or (np.ptp(latest, axis=0) > STILL * design.input_scale).any():
                 self._relive(old)
             if not design.steady.chained:
                 self.tilt((old.slopes * ratio - self.slopes) * old._design.steady.integrating)
@@ -162,11 +167,13 @@ class Estimator(Track):
         self.history.replace(self.history.rows[:0])
 
 
-def _noise_spread(design: Design) -> Array:
-    """From the variances of the CVs' and DVs' readings, in engineering units, to the square of `doubt`."""
+def _noise_spreads(design: Design) -> Array:
+    """From the variances of the CVs' and DVs' readings, in engineering units, to the squares of `doubts`."""
     n_mv, n_inputs, hidden = design.model.n_mv, design.model.n_inputs, len(design.dynamics.disturbances)
-    gain = design.observer.gain(design.observer.measured.tobytes())
+    gain, own = design.observer.gain(design.observer.measured.tobytes()), np.eye(design.model.n_cv)
     through_filter = design.rest_gain[:, n_inputs:] @ gain[len(gain) - hidden :]
-    spread = np.hstack([through_filter, design.rest_gain[:, n_mv:n_inputs]]) * ~design.steady.integrating[:, None]
-    spread = np.maximum(np.abs(spread), np.eye(*spread.shape))
-    return (spread / np.concatenate([design.cv_scale, design.input_scale[n_mv:]])) ** 2
+    lasting = np.hstack([through_filter, design.rest_gain[:, n_mv:n_inputs]]) * ~design.steady.integrating[:, None]
+    steps = design.dynamics.step_responses(int(np.diff(design.model.slots).max()) + SOON, slice(n_mv, n_inputs))
+    soon = np.hstack([own, np.abs(steps).max(axis=0)])
+    spreads = np.array([np.maximum(np.abs(lasting), soon), soon])
+    return (spreads / np.concatenate([design.cv_scale, design.input_scale[n_mv:]])) ** 2

@@ -69,6 +69,8 @@ class Request:
     preview: Preview | None = None
     doubt: Array | None = None
     """The standard deviation that noise gives to where each CV seems to be heading."""
+    jitter: Array | float = 0.0
+    """The same for where it will soon be."""
     trend: Array | None = None
     """The slope that each level's prediction errors show, and that its estimate has yet to learn."""
     blind: Mask | None = None

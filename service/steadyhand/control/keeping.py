@@ -37,7 +37,7 @@ class Keeper:
         assert path.held is not None
         bounds = SIDEWAYS * path.stated
         if request.doubt is not None:  # to pass a limit by less than the noise is no reason for a violent move
-            bounds = np.clip(SIDEWAYS * path.held, bounds, bounds + request.doubt)
+            bounds = np.clip(SIDEWAYS * path.held, bounds, bounds + request.jitter)
         if path.given_up is not None:
             bounds = np.where(path.given_up & ~settings.hard, np.maximum(self._harmless(task), bounds), bounds)
         if (fences := task.target.fences) is not None:

@@ -26,6 +26,7 @@ GIVING_WAY = 30.0
 RESPONDING = 3.0
 """About the samples by which an MV follows its target."""
 NOTICEABLE = 0.25
+"""A level that is this far from its target, and well beyond its noise, is said to use its room."""
 CLEARANCE = 0.05
 """The share of its range that a level keeps unused at each end: on a limit, any model error would make the MVs hunt."""
 SHORTEST_SPAN = 10.0
@@ -64,16 +65,12 @@ class Levels:
         held = design.rest_slope @ request.state[design.constants]
         slope = held if request.leads is None else held + request.leads
         speed = 1 / np.where(self._times > 0, np.maximum(self._times, 3.0), usual)
-        # A critically damped return to `home`, which brakes harder if the level would not stop within its room.
-        trend = 0 * slope if request.trend is None else request.trend
-        rising, true = slope + trend > 0, slope + trend
-        strongest = (np.abs(self._slope) * np.minimum(settings.max_move, 1e9) * request.free).sum(axis=1)
-        stop = level + trend * self._lag + true * (RESPONDING + np.abs(true) / (2 * strongest))
-        room = np.maximum(np.where(rising, inner[1] - stop, stop - inner[0]), 1e-12)
-        braking = np.clip(np.abs(true) / (2 * BRAKING * room) - 2 * speed, 0.0, 1 - 2 * speed)
-        drift = slope - 2 * speed * slope - speed**2 * (np.clip(level, *inner) - home) - braking * true
-        urgency = np.minimum(GIVING_WAY * np.abs(target.ramps) / room, 1.0)
-        drift = (drift + urgency * (target.ramps - drift)) * (not design.linear)
+        # A critically damped return to `home`.
+        drift = slope - 2 * speed * slope - speed**2 * (np.clip(level, *inner) - home)
+        true, room = self._room(request, slope, level, inner)
+        drift -= true * np.clip(np.abs(true) / (2 * BRAKING * room) - 2 * speed, 0.0, 1 - 2 * speed)
+        drift += (target.ramps - drift) * np.minimum(GIVING_WAY * np.abs(target.ramps) / room, 1.0)
+        drift *= not design.linear
         # A level with a weight is steered by the regulator. This slope only finds out whether its rank allows that.
         probe = 1e-4 * np.abs(self._slope).max(axis=1) * np.sign(np.round(home - level, 6))
         edges = limits - OUTWARD * CLEARANCE * width
@@ -88,9 +85,8 @@ class Levels:
         if pace is None:
             return Aim(target, target, np.sign(target.ramps), OUTWARD * target.ramps > 0)
         tiny = 2e-5 * np.abs(self._slope).max(axis=1)
-        slopes = self._design.rest_slope @ request.state[self._design.constants] + self._slope @ (
-            working.mv - request.mv
-        )
+        held = self._design.rest_slope @ request.state[self._design.constants]
+        slopes = held + self._slope @ (working.mv - request.mv)
         short = np.where(pace.roomy, slopes - pace.wanted, target.ramps)
         adrift = np.sign(short) * (np.abs(short) > tiny)
         overrun = (OUTWARD * target.ramps > 0) | (pace.roomy & (OUTWARD * (slopes - pace.limits) > tiny))
@@ -105,6 +101,14 @@ class Levels:
         away = np.abs(request.estimate - target.cv) > NOTICEABLE + 5 * (0.0 if request.doubt is None else request.doubt)
         busy = away & pace.roomy & (pace.smooth | (adrift != 0)) & (target.ramps == 0)
         return Aim(target, working, adrift, overrun, pace.span, homes, leads, busy)
+
+    def _room(self, request: Request, slope: Array, level: Array, inner: Array) -> tuple[Array, Array]:
+        """Each level's true slope, and the room that it would have left if the MVs stopped it as fast as they can."""
+        trend = 0.0 if request.trend is None else request.trend
+        true = slope + trend
+        strongest = (np.abs(self._slope) * np.minimum(request.settings.max_move, 1e9) * request.free).sum(axis=1)
+        stop = level + trend * self._lag + true * (RESPONDING + np.abs(true) / (2 * strongest))
+        return true, np.maximum(np.where(true > 0, inner[1] - stop, stop - inner[0]), 1e-12)
 
     def _time_constant(self, request: Request, width: Array) -> Array:
         """So a surge of a tenth of the MV's range takes up about a fifth of the level's."""
@@ -135,11 +139,8 @@ def _width(limits: Array, home: Array) -> Array:
 def _home(request: Request, inner: Array) -> Array:
     """Where a level stood when control took over. If that is beyond a limit, the margin or a place well inside."""
     settings = request.settings
-    home = (
-        request.estimate
-        if request.homes is None
-        else np.where(np.isnan(request.homes), request.estimate, request.homes)
-    )
+    homes = request.estimate if request.homes is None else request.homes
+    home = np.where(np.isnan(homes), request.estimate, homes)
     beyond = OUTWARD * (home - inner)
     width = inner[1] - inner[0]
     inset = np.where(np.isfinite(width), width / 4, np.maximum(beyond, 1.0)) * (settings.cv.margins == 0)

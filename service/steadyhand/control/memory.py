@@ -3,6 +3,7 @@
 import io
 import json
 import zipfile
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -61,7 +62,9 @@ class Memory:
         arrays: dict[str, Any] = {name: getattr(self.estimator, name) for name in _ESTIMATOR}
         # Even a small snapshot reaches back to where the next lab result is likely to have been sampled.
         kept = len(past) if history else int(2 * past.ages.max(initial=0.0)) + 1
-        arrays |= {"history": past.rows[-kept:], "signature": design.signature, "numbers": self._numbers()}
+        arrays |= {"history": past.rows[-kept:], "signature": design.signature, "numbers": _packed(self._parts())}
+        if history:
+            arrays["settling"] = _packed(_fields(self.settling).values())
         if history and last.good and last.good.plan:
             arrays |= {"moves": last.good.plan.moves, "prediction": last.good.plan.prediction}
         buffer = io.BytesIO()
@@ -94,12 +97,9 @@ class Memory:
 
     def _parts(self) -> list[Array]:
         """The small arrays, which are stored as one since each member of the archive takes time."""
-        records = self.estimator.noise, self.bearings, self.settling
+        records = self.estimator.noise, self.bearings
         own = [getattr(self.estimator, name) for name in _SMALL]
         return own + [array for record in records for array in _fields(record).values()]
-
-    def _numbers(self) -> Array:
-        return np.concatenate([array.ravel() for array in self._parts()])
 
     def _migrate(self, notes: dict[str, Any], arrays: dict[str, Any], design: Design) -> None:
         """From format 1. It knew nothing of noise, fences or where levels drift to, so those start afresh."""
@@ -110,16 +110,15 @@ class Memory:
         watches = notes["cvs"].values()
         unread = np.where(design.observer.measured, [w["sensor"]["missing"] for w in watches], arrays["lab_age"])
         arrays["unread"] = np.where([w["seen"] for w in watches], unread, np.inf)
-        arrays["numbers"], notes["breaches"] = self._numbers(), 0.0
+        arrays["numbers"], notes["breaches"] = _packed(self._parts()), 0.0
         for sensor in notes["dvs"].values():
             sensor["used"] = not np.isnan(sensor["good"])
 
     def _fill(self, notes: dict[str, Any], arrays: dict[str, Any]) -> None:
         (self.cycle, self.samples), self.breaches = notes["counts"], notes["breaches"]
-        parts = self._parts()
-        stored = np.split(arrays["numbers"], np.cumsum([array.size for array in parts[:-1]]))
-        for array, numbers in zip(parts, stored, strict=True):
-            array[...] = numbers.reshape(array.shape)
+        _unpack(arrays["numbers"], self._parts())
+        if "settling" in arrays:
+            _unpack(arrays["settling"], list(_fields(self.settling).values()))
         self.forecasts = {name: Forecast(**forecast) for name, forecast in notes.get("forecasts", {}).items()}
         self.reserve_left = arrays["reserve_left"]
         self.supervisor = Supervisor(**notes["supervisor"] | {"state": State(notes["supervisor"]["state"])})
@@ -134,6 +133,15 @@ class Memory:
         if "moves" in arrays:
             good = Answer(Stage.LAST_PLAN, None, Plan(arrays["moves"], arrays["prediction"], True), tuple(needed))
         self.last_resort = LastResort(good, *counts)
+
+
+def _packed(arrays: Iterable[Array]) -> Array:
+    return np.concatenate([array.ravel() for array in arrays])
+
+
+def _unpack(numbers: Array, arrays: list[Array]) -> None:
+    for array, stored in zip(arrays, np.split(numbers, np.cumsum([a.size for a in arrays[:-1]])), strict=True):
+        array[...] = stored.reshape(array.shape)
 
 
 def _fields(record: Any) -> dict[str, Any]:

@@ -28,14 +28,16 @@ def threatened(request: Request, target: Target, prediction: Array, coming: Arra
     hard, now = request.settings.hard & request.used, request.settings.cv.limits[:, None]
     if not np.count_nonzero(hard):
         return ()
-    ahead = (SIDEWAYS * prediction - _widened(request, coming)).max(axis=1)
-    beyond = np.maximum(ahead, OUTWARD * request.estimate - _widened(request, now)[:, 0]) > _ROUNDING
+    ahead = (SIDEWAYS * prediction - _widened(request, coming, 0.0 if request.doubt is None else request.doubt)).max(
+        axis=1
+    )
+    beyond = np.maximum(ahead, OUTWARD * request.estimate - _widened(request, now, request.jitter)[:, 0]) > _ROUNDING
     return goals_of(beyond | ((target.missed[:2] > 0) & hard))
 
 
-def _widened(request: Request, limits: Array) -> Array:
+def _widened(request: Request, limits: Array, doubt: Array | float) -> Array:
     """The hard ones of these limits, counted outwards and widened by the noise."""
-    settings, doubt = request.settings, 0.0 if request.doubt is None else request.doubt
+    settings = request.settings
     noise = np.maximum(doubt, settings.noise)
     return np.where(settings.hard & request.used, SIDEWAYS * limits + SIGMAS * noise, np.inf)
 
@@ -52,9 +54,9 @@ def unavoidable(
     dead = design.dead[:, free].min(axis=1, initial=design.grid.samples)
     dead = np.where(dead < design.grid.samples, dead, 0)
     times = np.arange(min(dead[settings.hard].max() + SOON, design.grid.samples))[:, None]
-    limits = _widened(request, settings.cv.limits[:, None])
+    limits = _widened(request, settings.cv.limits[:, None], request.jitter)
     if coming is not None:
-        limits = np.maximum(limits, _widened(request, coming[:, : len(times)]))
+        limits = np.maximum(limits, _widened(request, coming[:, : len(times)], request.jitter))
     limits = np.where((times >= dead) & (times < dead + SOON), limits, np.inf)
     broken = (SIDEWAYS * prediction[: len(times)] > limits + _ROUNDING).any(axis=1)
     if not broken.any():
