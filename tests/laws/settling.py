@@ -78,9 +78,4 @@ class Settling:
         if (np.ptp(self.mvs[-CALM_SAMPLES:], axis=0) > AT_TARGET * record.mv_scale).any():
             return False
         running = record.level & (np.abs(sample.held[-1] - sample.held[-100]) > AT_TARGET * record.cv_scale)
-        said = f"{tags['status.reason']}; {tags['status.alarm']}".split(";")
-        return any(
-            tags[f"cv.{name}.status"] == "given_up"
-            or any(names(clause, name) and re.search("balance|room", clause) for clause in said)
-            for name in np.array(record.cvs)[running]
-        )
+        return any(f"cannot balance {name}," in tags["status.reason"] for name in np.array(record.cvs)[running])
