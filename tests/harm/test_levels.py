@@ -120,3 +120,10 @@ def test_a_plan_of_few_moves_smooths_too_and_raises_no_alarm():
     rig = tank(dv=["inflow"], horizon={"prediction": 30, "control": 3}).run(3).put(inflow=10.0).run(200)
     assert np.abs(np.diff(rig["u"])).max() < 0.5
     assert set(rig["status.alarm"]) == {""}
+
+
+@MIRRORED
+@pytest.mark.parametrize("kind", ["soft", "firm"])
+def test_a_level_goes_to_a_setpoint_that_outranks_its_limit(sign, kind):
+    own = RANGE | {"setpoint": 50 + sign * 33.0, "setpoint_rank": 1, "low_rank": 2, "high_rank": 2, "limit_kind": kind}
+    assert tank(0.1, own).run(80)["level"][-1] == pytest.approx(50 + sign * 33, abs=0.01)

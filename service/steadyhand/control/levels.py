@@ -57,7 +57,10 @@ class Levels:
             return None
         # Where each level would come to rest if it were balanced now.
         level = design.rest(request.state, request.offset) + self._gain @ (target.mv - request.mv)
-        inner = limits - OUTWARD * settings.cv.margins
+        # A setpoint of better rank may lie beyond a limit or margin.
+        beyond = np.where(aimed, OUTWARD * target.cv, -np.inf)
+        inner = OUTWARD * np.maximum(OUTWARD * limits - settings.cv.margins, beyond)
+        limits = OUTWARD * np.maximum(OUTWARD * limits, beyond)
         home = np.where(smooth, _home(request, inner), target.cv)
         width = _width(limits, home)
         usual = self._time_constant(request, width)
@@ -73,7 +76,7 @@ class Levels:
         drift *= not design.linear
         # A level with a weight is steered by the regulator. This slope only finds out whether its rank allows that.
         probe = 1e-4 * np.abs(self._slope).max(axis=1) * np.sign(np.round(home - level, 6))
-        edges = limits - OUTWARD * CLEARANCE * width
+        edges = OUTWARD * np.maximum(OUTWARD * limits - CLEARANCE * width, beyond)
         left = np.maximum(OUTWARD * (edges - level), np.minimum(OUTWARD * (limits - level), 0.0))
         steepest, margins = OUTWARD * left / span, (inner - level) / span
         wanted = np.clip(np.clip(np.where(smooth, drift, probe), *margins), *steepest)

@@ -142,6 +142,9 @@ class Paths:
             return
         # With its MVs merely put at their targets, an unstable plant has no course worth following.
         course = target if self._design.model.growth > 1 else held + self._travelled(request, path.mv)
+        # Nor has a level that is steered: the MVs' targets only balance it, wherever it is.
+        steered = self._design.steady.integrating & request.used & (aim.adrift == 0) & ~aim.overrun.any(axis=0)
+        course = np.where(steered, target, course)
         path.cv = np.where(missing, np.clip(course, np.minimum(end, goals), np.maximum(end, goals)), target)
         bounds = path.stated
         if fences is not None:

@@ -72,7 +72,7 @@ class Settling:
         noise = np.concatenate([doubt, np.zeros(len(coarse))])
         hurrying = (np.abs(moves) > 0.99 * settings.max_move).any() and not self.stuck.any()
         self.stuck = watched & self._is_stuck(OFFSET + allowed + noise) & (not hurrying)
-        self.stuck[: len(doubt)] &= ~working.missed.any(axis=0)  # it is not hurried to a given-up target
+        self.stuck[: len(doubt)] &= design.steady.integrating | ~working.missed.any(axis=0)  # those are not hurried
         self.swinging = watched & self._swings(SWING + 2 * allowed + 10 * noise)
         self.swinging[len(doubt) :] &= doubt.max() < SWING / 10  # how far noise moves an MV is not known
 
