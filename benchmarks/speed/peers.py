@@ -18,7 +18,7 @@ from steadyhand.solvers.problem import Qp, SoftQp
 def do_mpc_law(tables: dict[str, Any]) -> Law:
     """A discrete linear model with the moves as inputs, so that move limits are plain bounds.
 
-    do-mpc has no target stage, so it is handed the target of a controller in mode `advise`, untimed.
+    do-mpc has no target stage, so it is handed the estimate and target of a controller in mode `advise`, untimed.
     """
     config = parse_config(tables | {"mode": "advise", "horizon": {"prediction": 5}})
     adviser, form = Controller(config), tables["model"]["state_space"]
@@ -32,7 +32,7 @@ def do_mpc_law(tables: dict[str, Any]) -> Law:
         tags = adviser.step(readings).tags
         flows = np.array([readings[name] for name in PUMPS])
         state[:] = a @ state + b @ (flows - start)
-        bias = np.array([readings[name] for name in LEVELS]) - state
+        bias = np.array([tags[f"cv.{name}.estimate"] for name in LEVELS]) - state
         parameters["_p", 0] = np.concatenate([bias, [tags[f"cv.{name}.target"] for name in LEVELS]])
         began = time.perf_counter()
         moves = mpc.make_step(np.concatenate([state, flows]))
