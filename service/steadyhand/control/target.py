@@ -63,7 +63,7 @@ class Targeter:
         ideal = np.where(
             request.free & (request.optimise | (settings.reserve > 0)), settings.ideal - request.mv, np.nan
         )
-        rest = request.offset + design.rest_gain @ constants + design.steady.levels @ content
+        rest = design.rest(request.state, request.offset)
         watched = request.used if request.blind is None else request.used | request.blind
         bounded = np.isfinite(settings.cv.limits).any(axis=0) | ~np.isnan(settings.setpoint)
         if request.fences is not None:  # a blind level is kept in balance instead

@@ -32,10 +32,7 @@ class Case:
     @property
     def estimator(self) -> str:
         """The kind in use, also where the file leaves it to the default."""
-        chosen, poles = self.config.estimator, self.design.model.poles
-        unstable = ((np.abs(poles) > 1 - 1e-7) & (np.abs(poles - 1) > 1e-7)).any() or self.design.steady.chained
-        plain = not unstable and self.model.state_space is None and chosen.disturbance is None
-        return chosen.kind or ("bias" if plain else "kalman")
+        return self.design.observer.kind
 
     @property
     def lqr(self) -> bool:
