@@ -1,4 +1,4 @@
-"""The one exception for input that is refused."""
+"""The exceptions for input that is refused."""
 
 import reprlib
 from collections.abc import Iterable
@@ -31,6 +31,10 @@ class ConfigError(ValueError):
     def __str__(self) -> str:
         prefix = f"{self.source}: " if self.source else ""
         return "\n".join(f"{prefix}{problem}" for problem in self.problems)
+
+
+class NotStoredError(ConfigError):
+    """A change was refused because the journal cannot store it, for example on a full disk."""
 
 
 def shown(value: object) -> str:
