@@ -62,8 +62,8 @@ class _Running:
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         with (
-            self._timed(Peer, "read_nodes", self.read),
-            self._timed(Peer, "write_nodes", self.write),
+            self._timed(Peer, "read_items", self.read),
+            self._timed(Peer, "write_items", self.write),
             self._timed(OperatorServer, "publish", self.publish),
         ):
             async with self.client, asyncio.TaskGroup() as tasks:

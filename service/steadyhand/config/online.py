@@ -32,12 +32,24 @@ class Plant(Section):
     heartbeat_node: str | None = setting(None, 'Changed after each completed cycle, or "none".', access=FILE)
     permit_node: str | None = setting(None, "True while the DCS allows control.", access=FILE)
     active_node: str | None = setting(None, "Written true while the controller is in control.", access=FILE)
-    alive_node: str | None = setting(None, "A counter that shows that the DCS's data are fresh.", access=FILE)
+    alive_node: str | None = setting(None, 'A counter that shows that the data are fresh, or "none".', access=FILE)
     alive_cycles: int = setting(
         2, "The data are stale once that counter has stood still for this long.", access=FILE, unit="cycles", ge=1
     )
     warmup_cycles: int = setting(3, "Cycles watched before taking control.", access=FILE, unit="cycles", ge=0)
     link_loss_cycles: int = setting(5, "A longer loss of the link sheds control.", access=FILE, unit="cycles", ge=0)
+    min_service_level: int = setting(
+        2, "A server with a lower ServiceLevel has no fresh data; 0 accepts any.", access=FILE, ge=0, le=255
+    )
+    connect_timeout: float | None = setting(
+        None, "For opening a session; default one sample, within 20 to 120 s.", access=FILE, unit="s", ge=0.1, le=3600
+    )
+    read_timeout: float | None = setting(
+        None, "For a read; default half a sample, and never over three quarters.", access=FILE, unit="s", ge=0.001
+    )
+    write_timeout: float | None = setting(
+        None, "For a write; default half a sample, and at least 2 s.", access=FILE, unit="s", ge=0.001, le=86_400
+    )
 
 
 class Operator(Section):

@@ -93,6 +93,9 @@ class Mv(Limited):
     follow_tolerance: float | None = setting(
         None, "Movement that the read-back may miss before the MV is taken out; default `scale`/100.", unit=OWN, gt=0
     )
+    readback_cycles: int = setting(
+        3, "By how much the read-back may show a write late; 0 counts every move from it.", unit="cycles", ge=0, le=100
+    )
     follow_cycles: int = setting(5, "Writes in a row that the read-back may miss.", unit="cycles", ge=1)
     readback_node: str | None = setting(None, "The loop's working setpoint, never its PV; default `node`.", access=FILE)
     remote_node: str | None = setting(None, 'True while the loop accepts our setpoint, or "none".', access=FILE)

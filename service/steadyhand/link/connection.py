@@ -11,7 +11,6 @@ from asyncua.ua.uaerrors import UaStatusCodeError
 from steadyhand.config.schema import Config
 from steadyhand.link.deadline import deadline
 from steadyhand.link.nodes import LinkError, endpoints
-from steadyhand.link.peer import OPEN_SECONDS
 from steadyhand.link.session import Session
 
 log = structlog.get_logger()
@@ -42,7 +41,7 @@ class Connection:
         for url in itertools.cycle(urls):
             session = Session(url, self._config, self._period)
             try:
-                async with deadline(OPEN_SECONDS):
+                async with deadline(session.timeouts.connect):
                     await session.open()
             except Exception as error:  # asyncua lets errors of any type through from a server's answer
                 self._note("plant not reached", url, describe(error))

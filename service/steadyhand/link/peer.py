@@ -1,16 +1,13 @@
-"""One OPC UA session with any server, from its opening to its end. A session is never reopened."""
+"""One OPC UA session with any server, for as long as one connection lasts."""
 
 import asyncio
 import contextlib
 import logging
-import socket
-import struct
-import sys
+import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from asyncua import ua
-from asyncua.client.client import Client
 from asyncua.common.ua_utils import data_type_to_variant_type
 from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.object_ids import ObjectIds
@@ -19,52 +16,78 @@ from asyncua.ua.uaerrors import UaError, UaStatusCodeError
 
 from steadyhand.config.online import Plant
 from steadyhand.link import values
+from steadyhand.link.channel import Channel, Ticket
 from steadyhand.link.deadline import deadline
 from steadyhand.link.security import secure
+from steadyhand.link.timeouts import Timeouts
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
-OPEN_SECONDS = 20.0
 _CLOSE_SECONDS = 2.0
+_IDLE_SECONDS = 5.0
+_BUSY_PAUSES = (0.02, 0.1, 0.3)
+
+
+def standard(number: int) -> ua.NodeId:
+    """The id of a node that the specification defines."""
+    return ua.NodeId(ua.Int32(number))
+
+
+STATE, NAMESPACES = standard(ObjectIds.Server_ServerStatus_State), standard(ObjectIds.Server_NamespaceArray)
 _LIMITS = (
-    ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
-    ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
+    standard(ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead),
+    standard(ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite),
 )
-_NO_LINGER = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)
 
 
 class Peer:
-    """Reads and writes in batches that the server accepts. `plant` gives the security and the login."""
+    """Reads and writes in batches that the server accepts. `plant` gives the security, login and time-outs."""
 
     def __init__(self, url: str, plant: Plant, name: str, period: float = 1.0) -> None:
         self.url = url
         self._plant = plant
-        # The watchdog's interval is also its time-out, so it must be above the stalls that are to be survived.
-        watchdog = min(max(period, 5.0), 10.0)
-        self._client = Client(url, timeout=max(period, 10.0), watchdog_intervall=watchdog)
+        self.timeouts = Timeouts.of(plant, period)
+        self._patience = max(self.timeouts.connect, self.timeouts.silence)
+        self._client = Channel(url, self._patience, lambda: self.end("the connection was lost"))
         self._client.name = self._client.description = f"Steadyhand {name}"
-        self._client.session_timeout = int(3000 * watchdog)  # a dead session holds one of the server's few places
-        self._client.connection_lost_callback = self._on_lost
+        self._client.session_timeout = int(1000 * self.timeouts.session)
         self._reads, self._writes = _Batches(), _Batches()
         self._types: dict[ua.NodeId, ua.VariantType] = {}
+        self._upkeep: list[asyncio.Task[None]] = []
         self.namespaces: list[str] = []
+        self.answered_at = time.monotonic()
+        """When the server last answered a read or a write, on the monotonic clock."""
         self.ended = asyncio.Event()
         self.cause = ""
 
-    async def connect(self) -> None:
-        """Open the session, and learn the server's namespaces and limits."""
+    @property
+    def ticket(self) -> Ticket | None:
+        """For the session, unless the server is known to have ended it."""
+        return self._client.ticket
+
+    async def connect(self, ticket: Ticket | None = None) -> bool:
+        """Go on with the session of `ticket` if the server can, and tell whether it did; or else open a new one."""
         await secure(self._client, self._plant)
-        await self._client.connect()
-        self.namespaces = await self._client.get_namespace_array()
-        limits = await self.read_nodes([self._client.get_node(limit).nodeid for limit in _LIMITS])
+        resumed = await self._client.start(ticket)
+        self._upkeep = [asyncio.create_task(self._guarded(job)) for job in (self._client.keep_renewed, self._watch)]
+        limits = await self.read_nodes(_LIMITS)
         self._reads.size, self._writes.size = (int(values.number(limit) or 0) for limit in limits)
+        await self.learn_namespaces()
+        return resumed
+
+    async def learn_namespaces(self) -> None:
+        """Also forgets what the ids of types meant."""
+        (table,) = await self.read_nodes([NAMESPACES])
+        if not isinstance(found := values.content(table), list):
+            raise UaError(f"its table of namespaces cannot be read ({values.quality(table)})")
+        self.namespaces, self._types = found, {}
 
     @contextlib.asynccontextmanager
     async def visit(self) -> AsyncIterator[None]:
         """Be connected for the length of the block, on behalf of a command that says by itself what went wrong."""
         logging.getLogger("asyncua").setLevel(logging.CRITICAL)
         try:
-            async with deadline(OPEN_SECONDS):
+            async with deadline(self.timeouts.connect):
                 await self.connect()
             yield
         finally:
@@ -73,17 +96,50 @@ class Peer:
     async def read_nodes(
         self, nodes: Sequence[ua.NodeId], attribute: AttributeIds = AttributeIds.Value
     ) -> list[ua.DataValue]:
-        return await self._reads.send(nodes, lambda part: self._client.uaclient.read_attributes(part, attribute))
+        return await self.read_items([ua.ReadValueId(NodeId=node, AttributeId=attribute) for node in nodes])
+
+    async def read_items(self, items: Sequence[ua.ReadValueId]) -> list[ua.DataValue]:
+        """A server that says it is busy is asked again."""
+
+        async def read(part: list[ua.ReadValueId]) -> Any:
+            request = ua.ReadRequest(Parameters=ua.ReadParameters(NodesToRead=part))
+            for pause in _BUSY_PAUSES:
+                try:
+                    return await self._ask(request, ua.ReadResponse, self._patience)
+                except UaStatusCodeError as error:
+                    if error.code != StatusCodes.BadServerTooBusy:
+                        raise
+                await asyncio.sleep(pause)
+            return await self._ask(request, ua.ReadResponse, self._patience)
+
+        async with deadline(self._patience):
+            return await self._reads.send(items, read)
 
     async def write_nodes(self, changes: Sequence[tuple[ua.NodeId, ua.Variant]]) -> list[ua.StatusCode]:
-        """Write in the order given, with no status or timestamp: many PLCs refuse those."""
-        items = [
-            ua.WriteValue(NodeId=node, AttributeId=AttributeIds.Value, Value=ua.DataValue(value, StatusCode=None))
-            for node, value in changes
-        ]
-        return await self._writes.send(
-            items, lambda part: self._client.uaclient.write(ua.WriteParameters(NodesToWrite=part))
-        )
+        return await self.write_items([values.write_item(node, value) for node, value in changes])
+
+    async def write_items(self, items: Sequence[ua.WriteValue]) -> list[ua.StatusCode]:
+        """Write in the order given, and wait for as long as the connection lasts."""
+
+        async def write(part: list[ua.WriteValue]) -> Any:
+            request = ua.WriteRequest(Parameters=ua.WriteParameters(NodesToWrite=part))
+            try:
+                return await self._ask(request, ua.WriteResponse, self.timeouts.write)
+            except UaStatusCodeError as error:
+                if error.code not in values.TURNED_AWAY:
+                    raise
+                return [ua.StatusCode(error.code)] * len(part)
+
+        return await self._writes.send(items, write)
+
+    async def _ask(self, request: Any, kind: Any, hint: float) -> Any:
+        try:
+            results = (await self._client.ask(request, kind, hint)).Results
+        except UaStatusCodeError:
+            self.answered_at = time.monotonic()
+            raise
+        self.answered_at = time.monotonic()
+        return results
 
     async def children(self, node: ua.NodeId) -> list[ua.ReferenceDescription]:
         return await self._client.get_node(node).get_children_descriptions()
@@ -104,13 +160,9 @@ class Peer:
         return kind
 
     def abort(self, cause: str) -> None:
-        """Reset the connection, so that a write still waiting in this machine's buffers is never delivered."""
-        protocol = self._client.uaclient.protocol
-        if protocol is not None and protocol.transport is not None:
-            with contextlib.suppress(OSError):
-                protocol.transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _NO_LINGER)
-            protocol.transport.abort()
+        """Reset the connection. The session stays on the server, for the next connection to go on with."""
         self.end(cause)
+        self._client.reset()
 
     def end(self, cause: str) -> None:
         """Give up a session that still answers, so that `close` can free its place on the server."""
@@ -119,15 +171,35 @@ class Peer:
 
     async def close(self) -> None:
         """Free the server's session if it still answers, and leave no socket or task behind either way."""
-        closing = asyncio.create_task(self._client.disconnect())
+        opened, upkeep, self._upkeep = bool(self._upkeep), self._upkeep, []
+        for task in upkeep:
+            task.cancel()
         try:
-            await asyncio.wait([closing], timeout=_CLOSE_SECONDS)
+            with contextlib.suppress(Exception):  # the ticket tells whether the session is still there
+                if opened:
+                    async with deadline(max(_CLOSE_SECONDS, min(self.timeouts.write, _IDLE_SECONDS))):
+                        await self._client.leave()
         finally:
             self.abort("the session was closed")
-        await closing
 
-    async def _on_lost(self, _: Exception) -> None:
-        self.abort("the connection was lost")
+    async def _watch(self) -> None:
+        """Between long samples, keep the session from timing out and notice a dead connection."""
+        idle = min(_IDLE_SECONDS, max(self._client.session_timeout / 3000, 0.1))
+        while True:
+            await asyncio.sleep(max(self.answered_at + idle - time.monotonic(), idle / 10))
+            if (since := self.answered_at) + idle > time.monotonic():
+                continue
+            with contextlib.suppress(TimeoutError, UaStatusCodeError):
+                async with deadline(self.timeouts.silence):
+                    await self.read_nodes([STATE])
+            if self.answered_at == since:
+                self.abort("it does not answer in time")
+
+    async def _guarded(self, job: Callable[[], Awaitable[None]]) -> None:
+        try:
+            await job()
+        except Exception:  # asyncua lets errors of any type through from a server's answer
+            self.abort("the connection was lost")
 
 
 class _Batches:

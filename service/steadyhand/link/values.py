@@ -6,6 +6,8 @@ from datetime import UTC, datetime
 
 import numpy as np
 from asyncua import ua
+from asyncua.ua.attribute_ids import AttributeIds
+from asyncua.ua.status_codes import StatusCodes
 
 from steadyhand.config.variables import Mv
 from steadyhand.link.scaling import to_raw, units_per_count
@@ -29,11 +31,42 @@ _SAME_COUNT = 1e-6
 _LARGEST_FLOAT = float(np.finfo(np.float32).max)
 _LARGEST_BEAT = 2**15 - 1
 _LATEST_EPOCH = 1990
+_CONSTANT = 0x0300
+"""Both limit bits of a status. Not every server also sets the InfoType that the specification asks for."""
+TURNED_AWAY = frozenset(
+    {
+        StatusCodes.BadServerTooBusy,
+        StatusCodes.BadResourceUnavailable,
+        StatusCodes.BadUserAccessDenied,
+        StatusCodes.BadServiceUnsupported,
+        StatusCodes.BadRequestNotAllowed,
+        StatusCodes.BadInvalidTimestamp,
+        StatusCodes.BadServerHalted,
+    }
+)
+"""Answers to a whole request that leave the session as it is, and mean that none of it was carried out."""
 
 
 def is_good(status: ua.StatusCode | None) -> bool:
     """Neither Bad nor Uncertain. A server may leave a Good status out."""
     return status is None or status.value >> 30 == 0
+
+
+def status(data: ua.DataValue) -> int:
+    """All the bits of a value's status."""
+    return 0 if data.StatusCode is None else data.StatusCode.value
+
+
+def is_forced(data: ua.DataValue) -> bool:
+    """Whether somebody has overridden a Good value, or it is marked as unable to change (OPC UA Part 8)."""
+    bits = status(data)
+    overridden = bits & 0xFFFF0000 == StatusCodes.GoodLocalOverride
+    return is_good(data.StatusCode) and (overridden or bits & _CONSTANT == _CONSTANT)
+
+
+def write_item(node: ua.NodeId, value: ua.Variant) -> ua.WriteValue:
+    """With no status or timestamp: many PLCs refuse those."""
+    return ua.WriteValue(NodeId=node, AttributeId=AttributeIds.Value, Value=ua.DataValue(value, StatusCode=None))
 
 
 def quality(data: ua.DataValue) -> str:

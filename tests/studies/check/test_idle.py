@@ -128,6 +128,7 @@ NEVER_IDLE = {
     "mv cv dv": "description unit nominal scale enabled critical entry_low entry_high",
     "mv cv": "low high cost quadratic_cost",
     "mv": "node raw_range engineering_range max_move min_move ideal reserve regulates follow_tolerance follow_cycles "
+    "readback_cycles "
     "readback_node remote_node remote_values windup_high_node windup_low_node",
     "cv": "measured noise setpoint weight",
     "dv": "measured",
@@ -138,7 +139,7 @@ NEVER_IDLE = {
     "regulator": "kind backup_solver",
     "fallback": "last_plan_cycles hold_cycles retry_cycles",
     "plant": "url redundant_urls security heartbeat_node permit_node active_node alive_node warmup_cycles "
-    "link_loss_cycles",
+    "link_loss_cycles min_service_level connect_timeout read_timeout write_timeout",
     "operator": "url anonymous certificate private_key trust_store users max_sessions",
     "web": "url",
     "journal": "path",

@@ -1,0 +1,36 @@
+"""How long the plant's server may take. Unless the file says otherwise, each time follows the sample time."""
+
+from dataclasses import dataclass
+
+from steadyhand.config.online import Plant
+
+LATEST_READ = 0.75
+"""The share of a sample after which a read would leave no time to solve."""
+_SHORTEST_SESSION, _LONGEST_SESSION = 15.0, 120.0
+
+
+@dataclass(frozen=True)
+class Timeouts:
+    """In seconds of the wall clock."""
+
+    connect: float
+    read: float
+    write: float
+
+    @classmethod
+    def of(cls, plant: Plant, period: float) -> "Timeouts":
+        return cls(
+            connect=plant.connect_timeout or min(max(period, 20.0), 120.0),
+            read=min(plant.read_timeout or period / 2, LATEST_READ * period),
+            write=plant.write_timeout or max(period / 2, 2.0),
+        )
+
+    @property
+    def silence(self) -> float:
+        """A connection that owes an answer, and has given none for this long, is taken to be dead."""
+        return max(self.read, self.write, 5.0)
+
+    @property
+    def session(self) -> float:
+        """Asked of the server. It outlasts a reconnection, but a dead session holds one of the server's few places."""
+        return min(max(2 * self.silence, _SHORTEST_SESSION), _LONGEST_SESSION)
