@@ -10,6 +10,7 @@ import typer
 
 from steadyhand.cli.failure import Failure
 from steadyhand.config.errors import ConfigError
+from steadyhand.config.nodes import as_toml
 
 if TYPE_CHECKING:
     from steadyhand.config.online import Plant
@@ -42,14 +43,6 @@ def browse(
         _print(described)
     for note in _notes(listing, depth, limit):
         print(note, file=sys.stderr)
-
-
-def as_toml(text: str) -> str:
-    """A TOML string. Siemens ids are full of double quotes, which single ones leave readable."""
-    if text.isprintable() and "'" not in text and ('"' in text or "\\" in text):
-        return f"'{text}'"
-    escaped = text.replace("\\", "\\\\").replace('"', '\\"')
-    return '"' + "".join(letter if letter.isprintable() else f"\\U{ord(letter):08X}" for letter in escaped) + '"'
 
 
 def _plant(path: Path | None) -> "Plant":

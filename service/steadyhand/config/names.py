@@ -10,6 +10,7 @@ from steadyhand.config import limits, shapes
 from steadyhand.config.errors import ConfigError, Problem, nearest, shown, suggestion
 from steadyhand.config.fields import Access, Section
 from steadyhand.config.model_forms import within_model
+from steadyhand.config.nodes import NodePart
 from steadyhand.config.results import RESULTS, Result
 from steadyhand.config.schema import KINDS, Config
 
@@ -100,7 +101,7 @@ def lookup(config: Config, name: str) -> Name:
 
 
 def value_of(config: Config, name: str) -> Any:
-    """The value of a setting as plain data; None if it is unset."""
+    """The value of a setting as plain data; None if it is unset. A part of a node is a text, spelled as in the file."""
     row = lookup(config, name)
     if row.access is Access.RESULT:
         raise ConfigError(Problem(name, "is a result, not a setting", "read it from the results of a cycle"))
@@ -141,7 +142,7 @@ def declared(section: type[Section], key: str) -> Name | None:
 
 
 def _type_of(annotation: Any) -> type:
-    member, *others = shapes.members(annotation)
+    member, *others = (member for member in shapes.members(annotation) if member is not NodePart)
     if others:
         return object
     if choices := shapes.choices_of(member):
@@ -155,7 +156,7 @@ def _settings(config: Config, node: object, prefix: str) -> Iterator[Name]:
     if isinstance(node, dict):
         for key, entry in node.items():
             yield from _settings(config, entry, f"{prefix}{key}.")
-    elif isinstance(node, Section):
+    elif isinstance(node, Section) and not isinstance(node, NodePart):
         unit = vars(node).get("unit", "")
         for key, value in node:
             if row := declared(type(node), key):
@@ -205,6 +206,8 @@ def _remedy(config: Config, keys: list[str], depth: int, known: list[str]) -> st
 
 
 def _copied(value: Any) -> Any:
+    if isinstance(value, NodePart):
+        return str(value)
     if isinstance(value, Section):
         return value.model_dump()
     if isinstance(value, dict):

@@ -3,6 +3,7 @@
 from typing import Literal
 
 from steadyhand.config.fields import Access, Section, setting
+from steadyhand.config.nodes import NodePart
 
 FILE = Access.FILE
 
@@ -29,10 +30,12 @@ class Plant(Section):
     password_file: str | None = setting(None, "Instead: a file that holds only the password.", access=FILE, path=True)
     user_certificate: str | None = setting(None, "Instead of `user`: log in with this.", access=FILE, path=True)
     user_private_key: str | None = setting(None, "The key of `user_certificate`.", access=FILE, path=True)
-    heartbeat_node: str | None = setting(None, 'Changed after each completed cycle, or "none".', access=FILE)
-    permit_node: str | None = setting(None, "True while the DCS allows control.", access=FILE)
-    active_node: str | None = setting(None, "Written true while the controller is in control.", access=FILE)
-    alive_node: str | None = setting(None, 'A counter that shows that the data are fresh, or "none".', access=FILE)
+    heartbeat_node: str | NodePart | None = setting(None, 'Changed after each completed cycle, or "none".', access=FILE)
+    permit_node: str | NodePart | None = setting(None, "True while the DCS allows control.", access=FILE)
+    active_node: str | NodePart | None = setting(None, "Written true while the controller is in control.", access=FILE)
+    alive_node: str | NodePart | None = setting(
+        None, 'A counter that shows that the data are fresh, or "none".', access=FILE
+    )
     alive_cycles: int = setting(
         2, "The data are stale once that counter has stood still for this long.", access=FILE, unit="cycles", ge=1
     )

@@ -6,6 +6,7 @@ from urllib.parse import urlsplit
 
 from steadyhand.config.errors import Problem, shown
 from steadyhand.config.fields import Section
+from steadyhand.config.nodes import NodePart, Steps, id_of, is_member, overlap, steps_of
 from steadyhand.config.operator_rules import operator_problems
 from steadyhand.config.schema import KINDS, Config
 from steadyhand.config.variables import Mv, Variable
@@ -69,10 +70,10 @@ def address_problems(config: Config) -> Iterator[Problem]:
             yield problem
     yield from operator_problems(config.operator, _host(config.operator.url))
     yield from web_problems(config)
-    yield from _blank_nodes("plant", config.plant)
+    yield from _node_problems("plant", config.plant)
     for kind in KINDS:
         for name, variable in getattr(config, kind).items():
-            yield from _blank_nodes(f"{kind}.{name}", variable)
+            yield from _node_problems(f"{kind}.{name}", variable)
             yield from _mapping_problems(f"{kind}.{name}", variable)
     yield from _shared_writes(config)
 
@@ -110,18 +111,27 @@ def _host(url: str) -> str | None:
     return parts.hostname if parts.scheme == "opc.tcp" and has_port and clean else None
 
 
-def _blank_nodes(at: str, section: Section) -> Iterator[Problem]:
+def _node_problems(at: str, section: Section) -> Iterator[Problem]:
     for key, node in section:
         if key.endswith("node") and isinstance(node, str) and not node.strip():
             yield Problem(f"{at}.{key}", "is empty", 'give a node such as "ns=2;s=FC101.RSP", or remove the key')
+        elif isinstance(node, NodePart):
+            if node.id.strip() in ("", _NO_NODE):
+                yield Problem(f"{at}.{key}.id", f"is {shown(node.id)}", 'give a node such as "ns=2;s=FC101"')
+            if node.member is not None and not is_member(node.member):
+                remedy = 'write it like "Pid.WorkingSp" or "Loops[2].Sp", or copy it from `steadyhand browse`'
+                yield Problem(f"{at}.{key}.member", f"({shown(node.member)}) does not name a member", remedy)
 
 
 def _shared_writes(config: Config) -> Iterator[Problem]:
     written = {f"mv.{name}.node": mv.node for name, mv in config.mv.items()}
     written |= {"plant.heartbeat_node": config.plant.heartbeat_node, "plant.active_node": config.plant.active_node}
-    first_use: dict[str, str] = {}
+    users: dict[str, dict[str, Steps]] = {}
     for at, node in written.items():
-        if node and node != _NO_NODE:
-            other = first_use.setdefault(re.sub(r"^ns=0;", "", node.strip()), at)
-            if other != at:
-                yield Problem(at, f"({shown(node)}) is also {other}", "give each value that is written its own node")
+        if node and (text := id_of(node)) and text != _NO_NODE:
+            earlier, steps = users.setdefault(re.sub(r"^ns=0;", "", text.strip()), {}), steps_of(node)
+            if other := next((key for key in earlier if overlap(earlier[key], steps)), None):
+                cause = f"({shown(node) if isinstance(node, str) else node}) "
+                cause += f"is also {other}" if earlier[other] == steps else f"overlaps {other}"
+                yield Problem(at, cause, "give each value that is written its own node")
+            earlier[at] = steps

@@ -9,6 +9,7 @@ from steadyhand.config.ahead import Scheduled
 from steadyhand.config.errors import shown
 from steadyhand.config.fields import Section
 from steadyhand.config.names import MULTIPLIER, declared
+from steadyhand.config.nodes import NodePart
 from steadyhand.config.results import RESULTS
 from steadyhand.config.schema import Config
 
@@ -36,7 +37,7 @@ def page() -> str:
     parts = [
         _INTRODUCTION,
         *_settings(Config, ""),
-        *_tables_ahead(),
+        *_other_tables(),
         "## Results\n",
         _table(("Name", "Value", "Unit", "Meaning"), _results()),
     ]
@@ -68,16 +69,22 @@ def _settings(section: type[Section], prefix: str) -> Iterator[str]:
             yield from _settings(inner, f"{name}.")
 
 
-def _tables_ahead() -> Iterator[str]:
-    """The two tables that are no section of the schema."""
+def _other_tables() -> Iterator[str]:
+    """The tables that are no section of the schema."""
     value = f"a number, at least {MULTIPLIER.low:g} and at most {MULTIPLIER.high:g}"
     default, access = f"`{shown(MULTIPLIER.default)}`", f"{MULTIPLIER.access.value} †"
     yield "## `[gain_multiplier.CV]`\n"
     yield _table(_COLUMNS, [(f"`{MULTIPLIER.name}`", value, default, "", access, MULTIPLIER.help)])
     yield f"## `[[schedule]]`\n\n{Scheduled.__doc__}\n"
-    keys = Scheduled.model_fields.items()
+    yield _keys(Scheduled)
+    yield f"## `{{ id = … }}`\n\n{NodePart.__doc__}\n"
+    yield _keys(NodePart)
+
+
+def _keys(section: type[Section]) -> str:
+    keys = section.model_fields.items()
     rows = ((f"`{key}`", "required" if field.is_required() else "", field.description or "") for key, field in keys)
-    yield _table(("Key", "Default", "Meaning"), rows)
+    return _table(("Key", "Default", "Meaning"), rows)
 
 
 def _results() -> Iterator[tuple[str, ...]]:

@@ -8,6 +8,7 @@ from pydantic.fields import FieldInfo
 
 from steadyhand.config.errors import shown
 from steadyhand.config.fields import Section
+from steadyhand.config.nodes import NodePart
 
 _WORDS = {
     float: ("a number", "numbers"),
@@ -26,6 +27,11 @@ def members(annotation: Any) -> tuple[Any, ...]:
 
 
 def section_of(annotation: Any) -> type[Section] | None:
+    """The table of settings that an annotation allows, if any. A node is one setting, even if it is a table."""
+    return None if (table := _section_of(annotation)) is NodePart else table
+
+
+def table_of(annotation: Any) -> type[Section] | None:
     """The table with fixed keys that an annotation allows, if any."""
     return _section_of(annotation)
 

@@ -103,7 +103,7 @@ def _locate(section: type[Section], detail: ErrorDetails) -> _Spot | None:
     spot = _Spot((), section, None, ())
     steps = list(detail["loc"])
     while steps:
-        table, entry = shapes.section_of(spot.annotation), shapes.entry_of(spot.annotation)
+        table, entry = shapes.table_of(spot.annotation), shapes.entry_of(spot.annotation)
         if len(shapes.members(spot.annotation)) > 1:
             steps.pop(0)
             if not steps:

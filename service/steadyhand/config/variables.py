@@ -3,6 +3,7 @@
 from typing import Literal
 
 from steadyhand.config.fields import Access, Section, setting
+from steadyhand.config.nodes import NodePart
 
 FILE, OPERATOR = Access.FILE, Access.OPERATOR
 OWN = "{unit}"
@@ -15,7 +16,9 @@ class Variable(Section):
     unit: str = setting("", "Engineering unit of all its values.", access=FILE, max_length=50)
     nominal: float = setting(0.0, "Value at the model's working point.", unit=OWN, rebuild=True)
     scale: float = setting(1.0, "A change that matters; weights count in these.", unit=OWN, rebuild=True, gt=0)
-    node: str | None = setting(None, "Its OPC UA node; for an MV, the lower-level loop's setpoint.", access=FILE)
+    node: str | NodePart | None = setting(
+        None, "Its OPC UA node; for an MV, the lower-level loop's setpoint.", access=FILE
+    )
     raw_range: list[float] | None = setting(
         None, "If its nodes hold raw counts: two of them, such as [0, 27648].", access=FILE
     )
@@ -97,13 +100,17 @@ class Mv(Limited):
         3, "By how much the read-back may show a write late; 0 counts every move from it.", unit="cycles", ge=0, le=100
     )
     follow_cycles: int = setting(5, "Writes in a row that the read-back may miss.", unit="cycles", ge=1)
-    readback_node: str | None = setting(None, "The loop's working setpoint, never its PV; default `node`.", access=FILE)
-    remote_node: str | None = setting(None, 'True while the loop accepts our setpoint, or "none".', access=FILE)
+    readback_node: str | NodePart | None = setting(
+        None, "The loop's working setpoint, never its PV; default `node`.", access=FILE
+    )
+    remote_node: str | NodePart | None = setting(
+        None, 'True while the loop accepts our setpoint, or "none".', access=FILE
+    )
     remote_values: list[int] | list[str] | None = setting(
         None, 'If `remote_node` holds a mode: those that accept our setpoint, such as [4] or ["RCAS"].', access=FILE
     )
-    windup_high_node: str | None = setting(None, "True while the loop cannot follow a rise.", access=FILE)
-    windup_low_node: str | None = setting(None, "True while the loop cannot follow a fall.", access=FILE)
+    windup_high_node: str | NodePart | None = setting(None, "True while the loop cannot follow a rise.", access=FILE)
+    windup_low_node: str | NodePart | None = setting(None, "True while the loop cannot follow a fall.", access=FILE)
 
 
 class Cv(Limited, Screened):
@@ -139,7 +146,7 @@ class Cv(Limited, Screened):
     )
     return_cycles: int = setting(10, "Longest time over which its goals are eased back in.", unit="cycles", ge=0)
     intermittent: bool = setting(False, "An analyser or lab value: only a new result is feedback.", rebuild=True)
-    sampled_at_node: str | None = setting(
+    sampled_at_node: str | NodePart | None = setting(
         None, "For `intermittent`: a DateTime node that tells when the result's sample was taken.", access=FILE
     )
     sample_delay: float = setting(
@@ -153,7 +160,7 @@ class Dv(Screened):
     range: float | list[float] | None = setting(
         None, "Expected excursion either way, or [below, above] nominal, for back-off.", unit=OWN, rebuild=True
     )
-    forecast_node: str | None = setting(
+    forecast_node: str | NodePart | None = setting(
         None, "An array node with its value now and at each of the next samples.", access=FILE
     )
     forecast: float | None = setting(

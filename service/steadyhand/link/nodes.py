@@ -9,6 +9,7 @@ from asyncua import ua
 from asyncua.ua.uaerrors import UaError
 
 from steadyhand.config.errors import Problem
+from steadyhand.config.nodes import NodePart, id_of
 from steadyhand.config.schema import Config
 from steadyhand.config.variables import Variable
 from steadyhand.link.values import NUMERIC, TEXTUAL, Type
@@ -31,8 +32,8 @@ def endpoints(config: Config) -> list[str]:
     return list(dict.fromkeys([config.plant.url or "", *(config.plant.redundant_urls or ())]))
 
 
-def named_nodes(config: Config) -> dict[str, str]:
-    """Every node id in use, by the dotted name of its key."""
+def named_nodes(config: Config) -> dict[str, str | NodePart]:
+    """Every node in use, by the dotted name of its key."""
     sections = {
         "plant": config.plant,
         **{f"mv.{name}": mv for name, mv in config.mv.items()},
@@ -63,7 +64,7 @@ def variable_of(config: Config, key: str) -> Variable:
 
 def node_problems(config: Config) -> list[Problem]:
     """Node ids that no server could accept."""
-    return [problem for key, text in named_nodes(config).items() if (problem := id_problem(key, text))]
+    return [problem for key, node in named_nodes(config).items() if (problem := id_problem(key, id_of(node)))]
 
 
 def id_problem(key: str, text: str) -> Problem | None:

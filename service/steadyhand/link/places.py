@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from asyncua import ua
 from asyncua.ua.attribute_ids import AttributeIds
 
+from steadyhand.config.nodes import NodePart, id_of
 from steadyhand.link import values
 from steadyhand.link.nodes import LinkError, resolve
 from steadyhand.link.peer import Peer
@@ -48,12 +49,12 @@ class Prepared:
         return list(answers)
 
 
-async def locate(peer: Peer, nodes: Mapping[str, str], written: Collection[str]) -> dict[str, Place]:
+async def locate(peer: Peer, nodes: Mapping[str, str | NodePart], written: Collection[str]) -> dict[str, Place]:
     """The place of each key. A value is read only where attributes tell too little, as its device may be slow."""
     places, ids = {}, {}
     for key, text in nodes.items():
         try:
-            ids[key] = resolve(key, text, peer.namespaces)
+            ids[key] = resolve(key, id_of(text), peer.namespaces)
         except LinkError as error:
             places[key] = Place(None, fault=str(error).removeprefix(f"{key} "))
     for (key, node), declared in zip(

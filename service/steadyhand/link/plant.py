@@ -175,7 +175,7 @@ class PlantLink:
         return written
 
 
-def _sources(config: Config, nodes: Mapping[str, str]) -> tuple[dict[str, str], ...]:
+def _sources(config: Config, nodes: Mapping[str, object]) -> tuple[dict[str, str], ...]:
     """The node key behind each reading, for numbers and for windup flags."""
     numbers = {name: f"cv.{name}.node" for name in config.cv} | {name: f"dv.{name}.node" for name in config.dv}
     windups: dict[str, str] = {}

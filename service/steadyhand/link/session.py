@@ -6,6 +6,7 @@ from asyncua import ua
 from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.object_ids import ObjectIds
 
+from steadyhand.config.nodes import id_of, steps_of
 from steadyhand.config.schema import Config
 from steadyhand.link import values
 from steadyhand.link.nodes import LinkError, named_nodes, resolve, shared_problems, type_problem
@@ -28,7 +29,9 @@ class Session(Peer):
         """Connect, and learn what may differ from one session to the next: ids and types."""
         await self.connect()
         nodes = named_nodes(self._config)
-        self._ids = {key: resolve(key, text, self.namespaces) for key, text in nodes.items()}
+        if any(map(steps_of, nodes.values())):
+            raise LinkError("a part of a node cannot be used yet")
+        self._ids = {key: resolve(key, id_of(text), self.namespaces) for key, text in nodes.items()}
         ids = list(self._ids.values())
         declared = await self.read_nodes(ids, AttributeIds.DataType)
         missing = [

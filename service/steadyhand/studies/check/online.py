@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from asyncua import ua
 
+from steadyhand.config.nodes import id_of
 from steadyhand.config.rules import online_problems
 from steadyhand.config.schema import Config
 from steadyhand.link import values
@@ -52,7 +53,8 @@ async def try_nodes(config: Config) -> list[Finding]:
 
 async def _on_server(config: Config, peer: Peer) -> list[Finding]:
     findings, ids = [], {}
-    for key, text in named_nodes(config).items():
+    for key, node in named_nodes(config).items():
+        text = id_of(node)
         if id_problem(key, text):  # the offline review has said so
             continue
         try:

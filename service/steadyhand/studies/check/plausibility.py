@@ -22,7 +22,7 @@ def judge_nodes(config: Config, nodes: Mapping[str, Inspected]) -> list[Finding]
     texts, written = named_nodes(config), set(written_keys(config))
     findings: list[Finding] = []
     for key, node in nodes.items():
-        if fault := _fault(config, key, texts[key], node, key in written):
+        if fault := _fault(config, key, str(texts[key]), node, key in written):
             findings.append(fault)
         elif not values.is_good(node.data.StatusCode):
             remedy = "check the instrument, and the server's link to its controller"

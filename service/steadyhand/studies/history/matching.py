@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 
 from steadyhand.config.errors import ConfigError, Problem, shown
+from steadyhand.config.nodes import NodePart, spelled, steps_of
 from steadyhand.config.schema import Config
 from steadyhand.studies.history.series import listed, measured
 
@@ -44,11 +45,17 @@ def _keys(config: Config) -> dict[str, dict[str, int]]:
         kind = "mv" if name in config.mv else "cv" if name in config.cv else "dv"
         readback = config.mv[name].readback_node if name in config.mv else None
         ranked = [(variable.node, int(bool(readback))), (readback, 0), (name, 0), (f"{kind}.{name}.value", 0)]
-        for text, rank in ranked:
-            if text:
+        for node, rank in ranked:
+            if text := _tag(node) if isinstance(node, NodePart) else node:
                 for key in (folded(text), _bare(folded(text))):
                     keys.setdefault(key, {})[name] = rank
     return keys
+
+
+def _tag(part: NodePart) -> str:
+    """As a historian names a part: `Setpoints[3]`, or `FC101.Pid.WorkingSp`."""
+    rest = spelled(steps_of(part))
+    return f"{part.id}.{rest}" if rest and not rest.startswith("[") else part.id + rest
 
 
 def _bare(node: str) -> str:
@@ -59,4 +66,4 @@ def _spellings(label: str) -> list[str]:
     """As written, then without a unit in brackets, a node's namespace, or a historian's \\\\server\\."""
     whole = folded(label[:500]).lstrip("#'")
     short = UNIT.sub("", whole)
-    return [whole, _bare(whole), short, _bare(short), short.rpartition("\\")[2]]
+    return [whole, _bare(whole), whole.rpartition("\\")[2], short, _bare(short), short.rpartition("\\")[2]]

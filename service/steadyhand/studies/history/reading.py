@@ -76,7 +76,7 @@ def _complete(files: list[Recording], config: Config) -> list[Recording]:
     source, labels = listed([part.source for part in parts]), [label for part in parts for label in part.labels]
     found = {name: [part.series[name] for part in parts if name in part.series] for name in wanted}
     if missing := [name for name in wanted if not found[name]]:
-        raise ConfigError([_missing(name, wanted[name].node, labels) for name in missing], source)
+        raise ConfigError([_missing(name, str(wanted[name].node or ""), labels) for name in missing], source)
     if len({(part.dated, bool(part.offsets)) for part in parts}) > 1:
         cause = "each hold some of the variables, but their times are of different kinds"
         raise ConfigError(Problem("the files", cause, "export all with dates, and all with or without a zone"), source)

@@ -125,7 +125,7 @@ class Site:
             for name, cv in rig.config.cv.items()
             if cv.intermittent and cv.measured
         }
-        self._ids = {key: _one_spelling(text) for key, text in named_nodes(rig.config).items()}
+        self._ids = {key: _one_spelling(str(text)) for key, text in named_nodes(rig.config).items()}
         self.aliases: dict[str, Tag] = {}
         for key in (*written_keys(rig.config), *self._ids):  # of two keys with one node, the written one decides
             if self._ids[key] not in self.aliases:
