@@ -2,6 +2,7 @@
 
 import logging
 import time
+from datetime import UTC, datetime, timedelta
 
 from plant_sim.dcs import Dcs
 from plant_sim.schema import SECONDS
@@ -20,6 +21,12 @@ class RealTime:
         self._rate = speed / SECONDS[dcs.plant.time_unit]
         self._origin: float | None = None
         self._warned = False
+        dcs.date = self._date
+
+    def _date(self) -> datetime:
+        """The wall clock at the plant's own time, which is behind while it catches up."""
+        behind = 0.0 if self._origin is None else time.monotonic() - self._origin - self._dcs.time / self._rate
+        return datetime.now(UTC) - timedelta(seconds=behind)
 
     def catch_up(self) -> None:
         """Advance the plant to now. Time that this machine cannot compute is dropped, so that clients get answers."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 MAX_DELAY_SECONDS = 600.0
+MAX_CLOCK_SECONDS = 1e9
 
 
 class Outage:
@@ -22,12 +23,21 @@ class Outage:
 
 
 class Link:
-    """`delay` is in seconds of the wall clock, as a client's timeouts are."""
+    """Outages are in plant time. All else is in seconds of the wall clock, as a client's timeouts are."""
 
     def __init__(self, now: Callable[[], float], same_time: float) -> None:
-        self.delay = 0.0
+        self.delay = self.hold_write = self.write_delay = self.open_delay = 0.0
         self.refuse_writes = False
         self.silence, self.restart = Outage(now, same_time), Outage(now, same_time)
+        self.state, self.service_level, self.max_sessions, self.busy = 0, 255, 0, 0
+        self.clock_offset = self.token_lifetime = 0.0
+        self.clamped_answers = 0
+        """Counts the writes that are to be answered GoodClamped."""
+        self.on_drop: list[Callable[[], None]] = []
+
+    def drop(self, pressed: bool) -> None:
+        for cut in self.on_drop if pressed else ():
+            cut()
 
     @property
     def down(self) -> bool:

@@ -2,41 +2,74 @@
 
 import asyncio
 from collections.abc import Callable
-from typing import Any
 
-from asyncua import Server, ua
+from asyncua import Server
 from asyncua.server.binary_server_asyncio import BinaryServer, OPCUAProtocol
-from asyncua.server.uaprocessor import UaProcessor
+from asyncua.server.internal_session import InternalSession
 
-from plant_sim.link import Link
+from plant_sim.dcs import Dcs
+from plant_sim.link import MAX_DELAY_SECONDS
 from plant_sim.security import Security
+from plant_sim.serving.attributes import Attributes
+from plant_sim.serving.nodes import Nodes
+from plant_sim.serving.processor import Processor
 
 _POLL_SECONDS = 0.01
-_SESSION_REQUESTS = (
-    ua.ObjectIds.CreateSessionRequest_Encoding_DefaultBinary,
-    ua.ObjectIds.ActivateSessionRequest_Encoding_DefaultBinary,
-)
 
 
 class FaultyServer(Server):
-    """An asyncua server whose socket obeys a `Link`. `catch_up` brings plant time, which ends an outage, to now."""
+    """An asyncua server whose socket obeys `dcs.link`. `catch_up` brings plant time, which ends an outage, to now."""
 
-    def __init__(self, link: Link, catch_up: Callable[[], None], security: Security) -> None:
+    def __init__(self, dcs: Dcs, catch_up: Callable[[], None], security: Security) -> None:
         super().__init__(user_manager=security)
         self.security = security
-        self.link, self._catch_up = link, catch_up
-        self._restarts = link.restart.count
+        self.link, self._devices, self._catch_up = dcs.link, dcs.devices.values(), catch_up
+        self._restarts = self.link.restart.count
         self.port = 0
+        self.plant_nodes = Nodes(self, dcs)
+        self.attributes = Attributes(self.iserver, self.plant_nodes, self.link, catch_up)
+        self.channels: dict[InternalSession, Processor] = {}
+        """The one channel on which each session is served."""
+        self.held_writes: set[asyncio.Task[None]] = set()
+        self.iserver.disabled_clock = True  # `attributes` tells the time
+        self.iserver.max_pending_activation_seconds += MAX_DELAY_SECONDS
+
+    def has_slow_device(self) -> bool:
+        return any(device.slow for device in self._devices)
 
     async def start(self) -> None:
         await self._setup_server_nodes()
         await self.iserver.start()
+        self.iserver.attribute_service = self.attributes
         self.port = self.endpoint.port or 0
         try:
             await self._listen()
         except OSError:
             await self.iserver.stop()
             raise
+        self.link.on_drop.append(self._drop_soon)
+        self._loop = asyncio.get_running_loop()
+
+    async def stop(self) -> None:
+        if self._drop_soon in self.link.on_drop:
+            self.link.on_drop.remove(self._drop_soon)
+        await super().stop()
+        await self._forget()
+
+    def _drop_soon(self) -> None:
+        """Not at once, so that the write which asks for it is answered."""
+        self._loop.call_soon_threadsafe(self._drop)
+
+    def _drop(self) -> None:
+        for client in self.bserver.clients if self.bserver else ():
+            if client.transport and isinstance(client.processor, Processor) and not client.processor.is_console:
+                client.transport.close()
+
+    async def _forget(self) -> None:
+        for task in self.held_writes:
+            task.cancel()
+        for session in list(self.iserver._external_sessions.values()):
+            await session.close_session()
 
     async def _listen(self) -> None:
         listener = _Listener(self)
@@ -51,9 +84,7 @@ class FaultyServer(Server):
             if self.bserver:
                 listener, self.bserver = self.bserver, None
                 await listener.stop()
-            # asyncua keeps a session that has subscriptions for its client's return; a restart forgets it.
-            for session in list(self.iserver._external_sessions.values()):
-                await session.close_session()
+            await self._forget()
             self._restarts = restart.count
         if not self.bserver and not restart.left():
             await self._listen()
@@ -88,51 +119,5 @@ class _Connection(OPCUAProtocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
         if self.processor:
-            self.processor = _Processor(self.server, transport)
+            self.processor = Processor(self.server, transport)
             self.processor.set_policies(self.policies)
-
-
-class _Processor(UaProcessor):
-    """In a silence requests wait, as in a network: they are carried out late, unless their client has hung up."""
-
-    def __init__(self, server: FaultyServer, transport: asyncio.BaseTransport) -> None:
-        super().__init__(server.iserver, transport, server.limits)
-        self._server = server
-        self._delay_before = 0.0
-        self._late: set[asyncio.Task[None]] = set()
-
-    async def process(self, header: Any, body: Any) -> Any:
-        await self._server.until_answering()
-        self._delay_before = self._server.link.delay
-        return await super().process(header, body)
-
-    async def _process_message(self, typeid: ua.NodeId, *request: Any) -> Any:
-        if typeid.Identifier in _SESSION_REQUESTS:
-            self._server.security.check_channel(self._connection.security_policy)
-        return await super()._process_message(typeid, *request)
-
-    async def forward_publish_response(self, result: Any, requestdata: Any) -> None:
-        await self._server.until_answering()
-        await super().forward_publish_response(result, requestdata)
-
-    def send_response(self, *reply: Any, **options: Any) -> None:
-        def send() -> None:
-            UaProcessor.send_response(self, *reply, **options)
-
-        # The lesser, so that the writes which begin and end the fault are both answered at once.
-        if delay := min(self._delay_before, self._server.link.delay):
-            task = asyncio.create_task(self._after(delay, send))
-            self._late.add(task)
-            task.add_done_callback(self._late.discard)
-        else:
-            send()
-
-    async def _after(self, delay: float, send: Callable[[], None]) -> None:
-        await asyncio.sleep(delay)
-        await self._server.until_answering()
-        send()
-
-    async def close(self) -> None:
-        for task in self._late:
-            task.cancel()
-        await super().close()

@@ -15,11 +15,13 @@ class WriteRecord:
     lowest: float = math.nan
     highest: float = math.nan
     largest_move: float = 0.0
+    largest_step: float = 0.0
 
-    def add(self, value: float, working_setpoint: float, remote: bool) -> None:
+    def add(self, value: float, before: float, working_setpoint: float, remote: bool) -> None:
         self.lowest = min(self.lowest, value) if self.count else value
         self.highest = max(self.highest, value) if self.count else value
         self.largest_move = max(self.largest_move, abs(value - working_setpoint))
+        self.largest_step = max(self.largest_step, abs(value - before))
         self.count += 1
         self.in_local += not remote
 
@@ -39,7 +41,7 @@ class Loop:
         self.remote_setpoint = self.local_setpoint = self.setpoint = self.safe_setpoint = settings.nominal
         self._lagged = settings.nominal
         self.record = WriteRecord()
-        self.stuck = self.refuse_writes = self._taken_back = False
+        self.stuck = self.refuse_writes = self.answers_clamped = self._stopped = self._taken_back = False
         self.clamp_low, self.clamp_high, self.disturbance = settings.low, settings.high, 0.0
         self.flagged = True
 
@@ -66,9 +68,13 @@ class Loop:
         fault = self.stuck or self.setpoint <= self.clamp_low
         return self.setpoint <= self._settings.low or (self.flagged and fault)
 
+    def stored(self, value: float) -> float:
+        """What the remote setpoint holds once this has been written to it."""
+        return self._clamped(value) if self.answers_clamped else value
+
     def write_remote_setpoint(self, value: float) -> None:
-        self.record.add(value, self.setpoint, self.remote)
-        self.remote_setpoint = value
+        self.record.add(value, self.remote_setpoint, self.setpoint, self.remote)
+        self.remote_setpoint = self.stored(value)
         self._select()
 
     def write_local_setpoint(self, value: float) -> None:
@@ -87,6 +93,10 @@ class Loop:
 
     def set_stuck(self, stuck: bool) -> None:
         self.stuck = stuck
+        self._select()
+
+    def set_stopped(self, stopped: bool) -> None:
+        self._stopped = stopped
         self._select()
 
     def set_clamp_low(self, value: float) -> None:
@@ -119,10 +129,15 @@ class Loop:
     def _disturbed(self, value: float) -> float:
         return self._in_range(value + self.disturbance) if self.disturbance else value
 
+    def _clamped(self, value: float) -> float:
+        return min(max(value, self.clamp_low), self.clamp_high)
+
     def _select(self) -> None:
+        if self._stopped:
+            return
         wanted = self.remote_setpoint if self.remote else self.local_setpoint
         if not self.stuck:
-            self.setpoint = min(max(wanted, self.clamp_low), self.clamp_high)
+            self.setpoint = self._clamped(wanted)
         self.local_setpoint = self.setpoint
         if self.track and not self.remote:
             self.remote_setpoint = self.setpoint

@@ -1,0 +1,1 @@
+"""The parts of the OPC UA server: its nodes, its answers and its sessions."""
