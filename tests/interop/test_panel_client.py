@@ -32,3 +32,6 @@ async def test_a_foreign_client_browses_subscribes_writes_and_reads_history(tmp_
         [[1, 1, "Good"], [2, 2, "Good"], [3, None, "BadNoData"], [4, 4, "Good"]],
         [[5, 5, "Good"], [6, 6, "Good"]],
     ]
+    assert seen["bounded"] == [[7, "Good"], [8, "Good"], [9, "Good"], [30, "BadBoundNotFound"]]
+    assert seen["parts"] == [400, [2.0], [1, 1]]
+    assert seen["afterBreak"] == [True, 98.0]

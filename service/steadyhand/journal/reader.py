@@ -5,10 +5,12 @@ import struct
 import zlib
 from collections.abc import Iterator
 from datetime import datetime
+from heapq import merge
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from steadyhand.config.names import MULTIPLIER
 from steadyhand.journal import codec, database
 from steadyhand.journal.records import Audit, Kind, Record
 
@@ -69,20 +71,64 @@ class Reader:
     def result_history(
         self, name: str, start: datetime | None, end: datetime | None, limit: int, newest_first: bool
     ) -> list[tuple[datetime, object]]:
-        """A result's value in up to `limit` cycles."""
+        """A result's value in up to `limit` cycles, in the order of their times."""
         if not self._db.execute("SELECT 1 FROM names WHERE name = ?", [name]).fetchone():
             return []
-        cycles = islice(self.records(Kind.CYCLE, start, end, newest_first=newest_first), limit)
-        return [(cycle.time, cycle.data["results"].get(name)) for cycle in cycles]
+        rows = self._by_time("records", "kind = 'cycle'", [], start, end, limit, newest_first)
+        return [(cycle.time, cycle.data["results"].get(name)) for cycle in self._decoded(rows, mark_gaps=False)]
 
     def setting_history(
         self, name: str, start: datetime | None, end: datetime | None, limit: int, newest_first: bool
     ) -> list[tuple[datetime, object]]:
-        """Up to `limit` values that a setting was changed to."""
-        rows = self._rows("audit", "name = ? AND NOT refused", [name], start, end, newest_first)
-        return [(codec.moment(row[1]), codec.loads(row[5])) for row in islice(rows, limit)]
+        """Up to `limit` values that a setting was changed to, in the order of their times.
 
-    def _column(self, query: str, *values: int) -> list[Any]:
+        A range of time also has the value at each start and where the records begin, so an unchanged setting has one.
+        """
+        keys = name.split(".")
+        # A model's pair is audited as one table.
+        tables = [".".join(keys[:count]) for count in range(1, len(keys) + 1)]
+        where = f"name IN ({', '.join('?' * len(tables))}) AND NOT refused"
+
+        def changes() -> Iterator[tuple[datetime, object]]:
+            for _, time, _, table, old, new, *_ in self._by_time("audit", where, tables, start, end, -1, newest_first):
+                inner = keys[table.count(".") + 1 :]
+                before, after = (_setting(name, codec.loads(text), inner) for text in (old, new))
+                if not inner or before != after:
+                    yield codec.moment(time), after
+
+        def beginnings() -> Iterator[tuple[datetime, object]]:
+            oldest = self._column("SELECT min(id) FROM records WHERE kind IN ('start', 'checkpoint')")
+            where = "kind IN ('start', 'checkpoint') AND (kind = 'start' OR id = ?)"
+            rows = self._by_time("records", where, oldest, start, end, limit, newest_first)
+            for record in self._decoded(rows, mark_gaps=False):
+                yield record.time, _setting(name, record.data["config"], keys)
+
+        sources = [beginnings(), changes()] if start or end else [changes()]
+        both = merge(*(sources[::-1] if newest_first else sources), key=lambda row: row[0], reverse=newest_first)
+        return list(islice(both, limit))
+
+    def _by_time(
+        self,
+        table: str,
+        where: str,
+        values: list[Any],
+        start: datetime | None,
+        end: datetime | None,
+        limit: int,
+        backwards: bool,
+    ) -> Iterator[Any]:
+        """Unlike `_rows`, in order even where the clock was set back. A limit of -1 is none."""
+        order = "DESC" if backwards else "ASC"
+        query = (
+            f"SELECT id FROM {table} WHERE {where} AND time BETWEEN ? AND ? ORDER BY time {order}, id {order} LIMIT ?"
+        )
+        for place in self._column(query, *values, *_span(start, end), limit):
+            try:
+                yield from self._db.execute(f"SELECT * FROM {table} WHERE id = ?", [place]).fetchall()
+            except sqlite3.Error as error:
+                raise database.damaged(self._path, error) from None
+
+    def _column(self, query: str, *values: object) -> list[Any]:
         try:
             return [value for (value,) in self._db.execute(query, values)]
         except sqlite3.Error as error:
@@ -110,7 +156,7 @@ class Reader:
     def _rows(
         self, table: str, where: str, values: list[Any], start: datetime | None, end: datetime | None, backwards: bool
     ) -> Iterator[Any]:
-        span = [codec.microseconds(start) if start else -_FOREVER, codec.microseconds(end) if end else _FOREVER]
+        span = _span(start, end)
         where += " AND time BETWEEN ? AND ?"
         try:
             low, high = self._db.execute(
@@ -125,3 +171,14 @@ class Reader:
                 low, high = (low, rows[-1][0] - 1) if backwards else (rows[-1][0] + 1, high)
         except sqlite3.Error as error:
             raise database.damaged(self._path, error) from None
+
+
+def _span(start: datetime | None, end: datetime | None) -> list[int]:
+    return [codec.microseconds(start) if start else -_FOREVER, codec.microseconds(end) if end else _FOREVER]
+
+
+def _setting(name: str, value: Any, keys: list[str]) -> object:
+    """The setting `name`, which lies at `keys` within a stored table."""
+    for key in keys:
+        value = value.get(key) if isinstance(value, dict) else None
+    return MULTIPLIER.default if value is None and name.startswith("gain_multiplier.") else value

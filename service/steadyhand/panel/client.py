@@ -6,6 +6,7 @@ import math
 import tempfile
 from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlparse
@@ -44,6 +45,15 @@ class PanelError(Exception):
 
 class WrongLogin(PanelError):
     """Trying again would only get the user locked out."""
+
+
+class _Client(Client):
+    async def open_secure_channel(self, renew: bool = False) -> None:
+        await super().open_secure_channel(renew)
+        # asyncua judges a token's age by the server's time of issue and this machine's clock, which may be hours apart.
+        channel: Any = self.uaclient.protocol and self.uaclient.protocol._connection
+        for token in (channel.security_token, channel.next_security_token):
+            token.CreatedAt = datetime.now(UTC)
 
 
 class Panel:
@@ -150,7 +160,7 @@ async def connect(url: str, timeout: float = 10.0, credentials: Credentials | No
     _check_url(url)
     # Each failure is reported once, in the user's words.
     logging.getLogger("asyncua.client").setLevel(logging.CRITICAL)
-    client = Client(url, timeout=timeout, watchdog_intervall=timeout)
+    client = _Client(url, timeout=timeout, watchdog_intervall=timeout)
     client.session_timeout = 60_000
     if credentials:
         _secure(client, credentials)

@@ -1,20 +1,22 @@
 """One client's connection: its pace, its size limits, and the checks in front of every request."""
 
 import asyncio
+import math
 from typing import Any
 
 import structlog
 from asyncua import ua
-from asyncua.common.utils import Buffer, ServiceError
+from asyncua.common.utils import Buffer, NotEnoughData, ServiceError
 from asyncua.server.binary_server_asyncio import BinaryServer, OPCUAProtocol
 from asyncua.server.uaprocessor import UaProcessor
-from asyncua.ua.ua_binary import struct_from_binary
+from asyncua.ua.ua_binary import struct_from_binary, struct_to_binary, uatcp_to_binary
 
 from steadyhand.panel import limits
 from steadyhand.panel.admission import Person
 from steadyhand.panel.nodes import Ids, standard
-from steadyhand.panel.sessions import Internals
-from steadyhand.panel.values import Codes
+from steadyhand.panel.services.channel import Channel
+from steadyhand.panel.sessions import Internals, Session
+from steadyhand.panel.values import Codes, status
 
 
 def _requests(*services: str) -> set[ua.NodeId]:
@@ -24,30 +26,104 @@ def _requests(*services: str) -> set[ua.NodeId]:
 _DISCOVERY = _requests("GetEndpoints", "FindServers", "CloseSecureChannel")
 _CREATE, _ACTIVATE, _CLOSE = _requests("CreateSession"), _requests("ActivateSession"), _requests("CloseSession")
 _NODE_MANAGEMENT = _requests("AddNodes", "DeleteNodes", "AddReferences", "DeleteReferences")
+_REGISTRATION, _BROWSE_NEXT = _requests("RegisterServer", "RegisterServer2"), _requests("BrowseNext")
+_BAD_CHOICES = {
+    "TimestampsToReturn": Codes.BadTimestampsToReturnInvalid,
+    "MonitoringMode": Codes.BadMonitoringModeInvalid,
+    "BrowseDirection": Codes.BadBrowseDirectionInvalid,
+    "DataChangeTrigger": Codes.BadMonitoredItemFilterInvalid,
+}
 log = structlog.get_logger()
 
 
 class _Processor(UaProcessor):
     iserver: Internals
-    _admitted: object = None
+    session: Session | None
+    _connection: Channel
+
+    def __init__(self, iserver: Internals, transport: asyncio.BaseTransport, sizes: Any) -> None:
+        super().__init__(iserver, transport, sizes)
+        self._connection = Channel(sizes)
+        self._limits = self._connection.sizes
 
     @property
     def logged_in(self) -> bool:
         # asyncua attaches a connection to the session that it names before the login is checked.
-        return self.session is not None and self.session is self._admitted and self.session.is_activated()
+        return self.session is not None and self.session.connection is self and self.session.is_activated()
+
+    def send_response(
+        self, requesthandle: Any, seqhdr: Any, response: Any, msgtype: Any = ua.MessageType.SecureMessage
+    ) -> None:
+        response.ResponseHeader.RequestHandle = requesthandle
+        body = struct_to_binary(response)
+        most = min(self._connection.largest_response, (self.session and self.session.largest_response) or math.inf)
+        if len(body) > most and msgtype is ua.MessageType.SecureMessage:
+            header = ua.ResponseHeader(RequestHandle=requesthandle, ServiceResult=status(Codes.BadResponseTooLarge))
+            body = struct_to_binary(ua.ServiceFault(ResponseHeader=header))
+        self._transport.write(self._connection.message_to_binary(body, msgtype, seqhdr.RequestId))
+
+    async def process(self, header: Any, body: Buffer) -> Any:
+        try:
+            return await super().process(header, body)
+        except BufferError as error:
+            refusal = ua.ErrorMessage(status(Codes.BadConnectionRejected), ua.String(error))
+            self._transport.write(uatcp_to_binary(ua.MessageType.Error, refusal))  # type: ignore[arg-type]
+            return False
+
+    async def close(self) -> None:
+        """An activated session outlives its connection until its time-out, for its client to take it up again."""
+        if self.session is not None and self.logged_in:
+            self.session.connection = None
+        await super().close()
+        await self.iserver.bound_dormant_sessions()
+
+    def _should_close_session_on_transport_loss(self) -> bool:
+        return self.session is not None and not self.session.is_activated()
 
     async def _process_message(self, typeid: ua.NodeId, requesthdr: Any, seqhdr: Any, body: Buffer) -> Any:
         if len(body) > limits.MAX_REQUEST_BYTES:
             raise ServiceError(Codes.BadRequestTooLarge)
+        try:
+            return await self._serve(typeid, requesthdr, seqhdr, body)
+        except NotEnoughData:
+            raise ServiceError(Codes.BadDecodingError) from None
+        except ValueError as error:
+            # This is how a number that an enumeration lacks comes out of asyncua's decoder.
+            if code := _BAD_CHOICES.get(str(error).partition(" is not a valid ")[2]):
+                raise ServiceError(code) from None
+            raise
+
+    async def _serve(self, typeid: ua.NodeId, requesthdr: Any, seqhdr: Any, body: Buffer) -> Any:
         if typeid in _ACTIVATE:
             return await self._activate(typeid, requesthdr, seqhdr, body)
         if typeid in _CREATE:
             await self._make_way()
         elif typeid in _CLOSE:
-            self._admitted = None
+            self._named_session(requesthdr)
         elif typeid not in _DISCOVERY:
-            await self._authorise(typeid)
+            session = self._named_session(requesthdr)
+            await self._authorise(session, typeid)
+            if typeid in _BROWSE_NEXT:
+                session.touch()
+                response = ua.BrowseNextResponse()
+                response.Parameters.Results = await session.browse_next(
+                    struct_from_binary(ua.BrowseNextParameters, body)
+                )
+                self.send_response(requesthdr.RequestHandle, seqhdr, response)
+                return True
         return await super()._process_message(typeid, requesthdr, seqhdr, body)
+
+    async def _session_watchdog_loop(self) -> None:
+        """An activated session has a timer of its own, and a connection without one is dropped."""
+
+    def _named_session(self, requesthdr: Any) -> Session:
+        """The session of this connection, if the request names it and no other connection has taken it over."""
+        session = self.session
+        if session is None or self.iserver.lookup_external_session(requesthdr.AuthenticationToken) is not session:
+            raise ServiceError(Codes.BadSessionIdInvalid)
+        if session.is_activated() and not self.logged_in:
+            raise ServiceError(Codes.BadSecureChannelIdInvalid)
+        return session
 
     async def _make_way(self) -> None:
         """asyncua keeps one session a connection, and would leak the one before."""
@@ -59,23 +135,30 @@ class _Processor(UaProcessor):
     async def _activate(self, typeid: ua.NodeId, requesthdr: Any, seqhdr: Any, body: Buffer) -> Any:
         admission = self.iserver.admission
         admission.check_channel(self._connection.security_policy, self.name[0])
-        session = self.session or self.iserver.lookup_external_session(requesthdr.AuthenticationToken)
-        if session is None:
+        session = self.iserver.lookup_external_session(requesthdr.AuthenticationToken)
+        if not isinstance(session, Session) or (self.logged_in and session is not self.session):
             raise ServiceError(Codes.BadSessionIdInvalid)
         token = struct_from_binary(ua.ActivateSessionParameters, body.copy()).UserIdentityToken
         account = await admission.identify(token, self.name[0])
-        # Only its own user may take a session over to a new connection.
-        if self.session is None and (not isinstance(session.user, Person) or session.user.account.name != account.name):
+        certificate = self._connection.security_policy.peer_certificate
+        is_new_here = not self.logged_in and (session is not self.session or session.is_activated())
+        # Only its own user, on the same client, may take a session over to a new connection.
+        if is_new_here and (not isinstance(session.user, Person) or session.user.account.name != account.name):
             admission.refuse(Codes.BadUserAccessDenied, account.name, "session refused: it is another user's")
+        if is_new_here and certificate != session.certificate:
+            admission.refuse(Codes.BadSecurityChecksFailed, account.name, "session refused: it is another client's")
         admission.check_room(account, self.iserver.accounts_besides(session))
+        if is_new_here:
+            await self.close()
+            self.session = None  # asyncua then looks the session up, and brings its subscriptions along
         result = await super()._process_message(typeid, requesthdr, seqhdr, body)
-        session.user, self._admitted = Person(account=account), session
+        session.user, session.connection, session.certificate = Person(account=account), self, certificate
         return result
 
-    async def _authorise(self, typeid: ua.NodeId) -> None:
-        session, admission = self.session, self.iserver.admission
-        if session is None or not self.logged_in or not isinstance(session.user, Person):
-            raise ServiceError(Codes.BadSessionIdInvalid)
+    async def _authorise(self, session: Session, typeid: ua.NodeId) -> None:
+        admission = self.iserver.admission
+        if not self.logged_in:
+            raise ServiceError(Codes.BadSessionNotActivated)
         name = session.user.account.name
         if (account := admission.renewed(session.user.account)) is None:
             await session.close_session()
@@ -83,6 +166,8 @@ class _Processor(UaProcessor):
         session.user.account = account
         if typeid in _NODE_MANAGEMENT:
             admission.refuse(Codes.BadUserAccessDenied, name, "nodes and references cannot be added or deleted")
+        if typeid in _REGISTRATION:
+            raise ServiceError(Codes.BadServiceUnsupported)
 
 
 class _Connection(OPCUAProtocol):

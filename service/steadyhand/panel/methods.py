@@ -11,7 +11,7 @@ from asyncua.server.address_space import AddressSpace
 
 from steadyhand.config.ahead import Scheduled
 from steadyhand.config.changes import parse_value
-from steadyhand.config.errors import ConfigError, Problem, shown
+from steadyhand.config.errors import ConfigError, NotStoredError, Problem, shown
 from steadyhand.config.fields import Access
 from steadyhand.config.names import Name
 from steadyhand.panel.addresses import ADD, CANCEL, LIST, RELOAD, ROOT
@@ -19,7 +19,7 @@ from steadyhand.panel.admission import Refused
 from steadyhand.panel.nodes import Ids, NodeFactory, standard
 from steadyhand.panel.tags import Tags
 from steadyhand.panel.users import Account, Role
-from steadyhand.panel.values import MAX_REASON, MAX_TEXT, SCALARS, Codes, Refusal, Type, decode, stamped
+from steadyhand.panel.values import MAX_REASON, MAX_TEXT, SCALARS, Codes, Refusal, Type, decode, stamped, status
 
 # For each: its help, inputs and outputs. Every argument is text, and one whose name ends in s is an array.
 _METHODS = {
@@ -73,6 +73,11 @@ class Methods:
     def __contains__(self, method: ua.NodeId) -> bool:
         return method in self._names
 
+    def is_open_to(self, method: ua.NodeId, role: Role) -> bool:
+        """Whether any call of this method could succeed for the role."""
+        name = self._names[method]
+        return name == LIST or role.may_change(Access.ENGINEER if name == RELOAD else Access.OPERATOR)
+
     async def call(self, request: ua.CallMethodRequest, user: Account) -> ua.CallMethodResult:
         # A client that hangs up cancels its request, but a change must not stop half way.
         return await asyncio.shield(self._answer(self._names[request.MethodId], request, user))
@@ -86,12 +91,12 @@ class Methods:
             self._refused({name: None}, user.name, reason)
         except ConfigError as error:
             code = Codes.BadUserAccessDenied if isinstance(error, DeniedError) else Codes.BadInvalidState
-            reason = str(error)
+            code, reason = Codes.BadResourceUnavailable if isinstance(error, NotStoredError) else code, str(error)
         except Exception:
             log.exception("operator method failed", name=name)
             code, reason = Codes.BadInternalError, "the call failed inside the controller; see its log"
         await self._tags.show_refusal(f"{name}: {reason}"[:MAX_REASON])
-        return ua.CallMethodResult(StatusCode=ua.StatusCode(ua.UInt32(code)))
+        return ua.CallMethodResult(StatusCode=status(code))
 
     async def _run(self, name: str, inputs: list[Any], user: Account) -> list[Any]:
         if name == ADD:

@@ -12,6 +12,7 @@ from asyncua.server.address_space import AddressSpace, AttributeValue, NodeData
 
 Attribute, Ids, Type = ua.AttributeIds, ua.ObjectIds, ua.VariantType
 Attributes = dict[ua.AttributeIds, AttributeValue]
+_WHOLE_ONLY = int(ua.AccessLevelExType.WriteFullArrayOnly)
 
 
 @cache
@@ -68,6 +69,7 @@ class NodeFactory:
                 Attribute.ValueRank: _attribute(rank, Type.Int32),
                 Attribute.ArrayDimensions: _attribute([0] * max(rank, 0), Type.UInt32),
                 Attribute.AccessLevel: _attribute(access | write, Type.Byte),
+                Attribute.AccessLevelEx: _attribute(access | write | (_WHOLE_ONLY if writable else 0), Type.UInt32),
                 # A session adds its own right to write as it reads this.
                 Attribute.UserAccessLevel: _attribute(access, Type.Byte),
                 Attribute.MinimumSamplingInterval: _attribute(0.0, Type.Double),

@@ -21,7 +21,7 @@ from steadyhand.panel.connections import Listener
 from steadyhand.panel.events import Event, send
 from steadyhand.panel.history import History
 from steadyhand.panel.methods import Desk, Methods
-from steadyhand.panel.nodes import Ids, standard
+from steadyhand.panel.services.capabilities import declare
 from steadyhand.panel.sessions import Internals
 from steadyhand.panel.tags import Tags
 from steadyhand.panel.writes import GuardedWrites, Submit
@@ -32,15 +32,6 @@ _ENCRYPTED = [
     ua.SecurityPolicyType.Aes128Sha256RsaOaep_SignAndEncrypt,
     ua.SecurityPolicyType.Aes256Sha256RsaPss_SignAndEncrypt,
 ]
-_OPERATION_LIMITS = {
-    "MaxNodesPerRead": limits.MAX_NODES,
-    "MaxNodesPerWrite": limits.MAX_NODES,
-    "MaxNodesPerTranslateBrowsePathsToNodeIds": limits.MAX_NODES,
-    "MaxMonitoredItemsPerCall": limits.MAX_NODES,
-    "MaxNodesPerBrowse": limits.MAX_BROWSED_NODES,
-    "MaxNodesPerMethodCall": limits.MAX_BROWSED_NODES,
-    "MaxNodesPerHistoryReadData": limits.MAX_HISTORY_NODES,
-}
 log = structlog.get_logger()
 
 
@@ -139,9 +130,7 @@ async def _bare_server(config: Config, core: Internals) -> Server:
     await server.set_build_info(
         server.product_uri, "Steadyhand", "Steadyhand", VERSION, "", datetime.fromtimestamp(0, UTC)
     )
-    for key, most in _OPERATION_LIMITS.items():
-        node = server.get_node(standard(getattr(Ids, f"Server_ServerCapabilities_OperationLimits_{key}")))
-        await node.write_value(most, ua.VariantType.UInt32)
+    await declare(server, operator.max_sessions, recorded=core.history is not None)
     server.limits.max_message_size = limits.MAX_MESSAGE_BYTES
     server.set_security_policy(_ENCRYPTED if operator.certificate else [ua.SecurityPolicyType.NoSecurity])
     server.set_identity_tokens(core.admission.tokens)

@@ -91,6 +91,9 @@ class Tags:
         if name.name in self._ranges and (span := _range(name, config)) != self._ranges[name.name]:
             await self._write(self._factory.node_id(f"{name.name}#EURange"), _encode_range(span))
             self._ranges[name.name] = span
+            # Its subscribers are told of the new range with the next value, which need not wait for a change.
+            node = self._ids[name.name]
+            await self._write(node, self._space.read_attribute_value(node, ua.AttributeIds.Value))
 
     async def _write(self, node: ua.NodeId, value: ua.DataValue) -> None:
         # asyncua drops a value whose type differs from the last one. `encode` answers for the type, and a setting

@@ -23,7 +23,7 @@ _WANTED = {float: "a number", int: "a whole number", bool: "true or false", str:
 
 
 class Refusal(Exception):
-    """A write is refused: an OPC UA status for the client, and the reason in words for its user."""
+    """An operation is refused: an OPC UA status for the client, and the reason in words for its user."""
 
     def __init__(self, code: int, reason: str) -> None:
         super().__init__(reason)
@@ -50,9 +50,13 @@ def encode(name: Name, value: object) -> ua.DataValue:
     return stamped(_variant(name, value))
 
 
+def status(code: int) -> ua.StatusCode:
+    return ua.StatusCode(ua.UInt32(code))
+
+
 def stamped(variant: ua.Variant, code: int = Codes.Good) -> ua.DataValue:
     now = ua.DateTime.now(UTC)
-    return ua.DataValue(variant, ua.StatusCode(ua.UInt32(code)), SourceTimestamp=now, ServerTimestamp=now)
+    return ua.DataValue(variant, status(code), SourceTimestamp=now, ServerTimestamp=now)
 
 
 def decode(name: Name, written: ua.DataValue) -> object:

@@ -9,18 +9,21 @@ from asyncua import ua
 from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.server.address_space import AddressSpace, AttributeService
 
-from steadyhand.config.errors import ConfigError
+from steadyhand.config.errors import ConfigError, NotStoredError
 from steadyhand.config.fields import Access
 from steadyhand.panel.addresses import ADD, CANCEL
 from steadyhand.panel.admission import Person, Refused
+from steadyhand.panel.services.reading import parse_range
 from steadyhand.panel.tags import Tags
 from steadyhand.panel.users import Account, Role
-from steadyhand.panel.values import MAX_REASON, Codes, Refusal, decode
+from steadyhand.panel.values import MAX_REASON, Codes, Refusal, decode, status
 
 Submit = Callable[[dict[str, object], str], Awaitable[None]]
 """Takes a batch of changes and the user's name. Returns once they are applied, or raises `ConfigError`."""
 
 _NOBODY = User()
+# Where a refusal lies when no value that was sent is at fault.
+_CIRCUMSTANCES = ("mode", "plant", "the controller", "the request", "the solver's process")
 log = structlog.get_logger()
 
 
@@ -42,7 +45,7 @@ class GuardedWrites(AttributeService):
             return await super().write(params, user)
         else:
             codes = [Codes.BadUserAccessDenied] * len(items)
-        return [ua.StatusCode(ua.UInt32(code)) for code in codes]
+        return list(map(status, codes))
 
     async def _write_batch(self, items: list[ua.WriteValue], user: Account) -> list[int]:
         changes: dict[str, object] = {}
@@ -81,7 +84,9 @@ class GuardedWrites(AttributeService):
             raise Refusal(code, f"{item.NodeId.to_string()!r:.100} is not a setting; browse the server for its names")
         key = name.name
         if item.AttributeId != ua.AttributeIds.Value:
-            raise Refusal(Codes.BadNotWritable, f"{key} has fixed attributes; write its Value")
+            exists = item.AttributeId in self._aspace[item.NodeId].attributes
+            code = Codes.BadNotWritable if exists else Codes.BadAttributeIdInvalid
+            raise Refusal(code, f"{key} has fixed attributes; write its Value")
         if name.access is Access.RESULT:
             raise Refusal(Codes.BadNotWritable, f"{key} is a result; only settings can be written")
         if name.access is Access.FILE:
@@ -91,7 +96,11 @@ class GuardedWrites(AttributeService):
         if not role.may_change(name.access):
             cause = f"is an {name.access}'s setting, and this session's role is {role}"
             raise Refusal(Codes.BadUserAccessDenied, f"{key} {cause}; log in as an {name.access}")
-        if item.IndexRange:
+        try:
+            in_part = parse_range(item.IndexRange)
+        except Refusal as refusal:
+            raise Refusal(refusal.code, f"{key}: {refusal}") from None
+        if in_part:
             raise Refusal(Codes.BadWriteNotSupported, f"{key} cannot be written in part; send the whole value")
         return key, decode(name, item.Value)
 
@@ -99,17 +108,28 @@ class GuardedWrites(AttributeService):
         try:
             await self._submit(dict(changes), user.name)
         except ConfigError as error:
-            # A number is refused for its size. A valid choice, such as mode `on`, is refused for how things stand.
-            numeric = any(not isinstance(value, str | bool) for value in changes.values())
             reason = str(error)
             if not any(key in reason for key in changes):
                 reason = f"{', '.join(changes)}: {reason}"
-            raise Refusal(Codes.BadOutOfRange if numeric else Codes.BadInvalidState, reason) from error
+            raise Refusal(_code(error, changes), reason) from error
         except Exception as error:
             log.exception("operator write failed", names=list(changes))
             reason = f"{', '.join(changes)}: the write failed inside the controller; see its log"
             raise Refusal(Codes.BadInternalError, reason) from error
         await self._tags.show_applied(changes)
+
+
+def _code(error: ConfigError, changes: dict[str, object]) -> int:
+    """A number is refused for its size. A valid choice, such as mode `on`, is refused for how things stand."""
+    if isinstance(error, NotStoredError):
+        return Codes.BadResourceUnavailable
+    numbers = {key for key, value in changes.items() if not isinstance(value, str | bool)}
+    for problem in error.problems if numbers else ():
+        # Mode `on` needs settings that the request may not have touched.
+        is_lacking = problem.cause.startswith("is not set") and problem.place not in numbers
+        if not is_lacking and problem.place.partition(".")[0] not in _CIRCUMSTANCES:
+            return Codes.BadOutOfRange
+    return Codes.BadInvalidState
 
 
 def _reasons(refusals: dict[int, Refusal]) -> str:

@@ -1,0 +1,1 @@
+"""The parts of OPC UA's services that asyncua leaves out or gets wrong."""
