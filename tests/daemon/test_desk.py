@@ -180,7 +180,7 @@ async def test_a_set_up_that_fails_raises_an_alarm_and_holds_up_no_later_change(
         await rig.daemon.desk.schedule({GAIN: 6.0}, "+0.5s", ENGINEER)
         await rig.daemon.desk.schedule({"cv.y.setpoint": 0.2}, "+0.5s", ENGINEER)
         await until(lambda: told(rig, "has taken effect"))
-        assert told(rig, "is dropped: its set-up failed")
+        await until(lambda: told(rig, "is dropped: its set-up failed"))
         assert told(rig, "The set-up for a coming change has failed")
         assert [rig.daemon.controller.get(name) for name in (GAIN, "cv.y.setpoint", "mode")] == [5.0, 0.2, "on"]
 

@@ -1,4 +1,4 @@
-"""`steadyhand pending`, `cancel` and `reload`: the methods of a running controller."""
+"""`steadyhand pending`, `cancel`, `reload` and `confirm-time`: the methods of a running controller."""
 
 import json
 from typing import TYPE_CHECKING, Annotated, Any
@@ -8,7 +8,7 @@ import typer
 from steadyhand.cli import login
 from steadyhand.cli.failure import Failure
 from steadyhand.cli.get import Url, as_line
-from steadyhand.panel.addresses import CANCEL, LIST, RELOAD
+from steadyhand.panel.addresses import CANCEL, CONFIRM_TIME, LIST, RELOAD
 
 if TYPE_CHECKING:
     from steadyhand.panel.client import Credentials
@@ -57,6 +57,21 @@ def reload(
 
     (notes,) = _call(url, login.credentials(user, password_file, server_certificate, certificate, key), RELOAD)
     print("Reloaded.", *map(printable, notes), sep="\n")
+
+
+def confirm_time(
+    url: Url,
+    user: login.User = None,
+    password_file: login.PasswordFile = None,
+    server_certificate: login.ServerCertificate = None,
+    certificate: login.Certificate = None,
+    key: login.Key = None,
+) -> None:
+    """Tell a running controller that its clock is right after a jump. Changes that are then due take effect."""
+    from steadyhand.cli.table import printable
+
+    (time,) = _call(url, login.credentials(user, password_file, server_certificate, certificate, key), CONFIRM_TIME)
+    print(f"Confirmed: the controller's time is {printable(time)}.")
 
 
 def entry_line(id: str, at: str, changes: dict[str, object]) -> str:

@@ -11,6 +11,10 @@ from steadyhand.config.schema import Config
 from steadyhand.control.readings import Moment, number
 
 
+class Doubted(datetime):
+    """A time that is good enough for the age of a result, but by which no date falls due or draws near."""
+
+
 def countdown(config: Config, time: Moment | None, samples: int) -> Iterator[tuple[int, Scheduled]]:
     """The pending changes in order, each with the cycles until the first one at or after its time.
 
@@ -18,7 +22,7 @@ def countdown(config: Config, time: Moment | None, samples: int) -> Iterator[tup
     """
     for entry in in_order(config):
         if isinstance(entry.at, str):
-            if not isinstance(time, datetime):
+            if not isinstance(time, datetime) or isinstance(time, Doubted):
                 return
             ahead = ((entry.seconds or 0.0) - time.timestamp()) / config.sample_seconds
         else:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from steadyhand.config.errors import ConfigError, Problem
 from steadyhand.config.names import value_of
 from steadyhand.config.schema import KINDS, Config
 from steadyhand.control import explain
-from steadyhand.control.calendar import countdown, wanted_model
+from steadyhand.control.calendar import Doubted, countdown, wanted_model
 from steadyhand.control.cycle import Cycle
 from steadyhand.control.executor import Executor
 from steadyhand.control.modes import Event
@@ -47,8 +48,11 @@ class Controller:
         """One cycle. Whatever the readings, it does not raise.
 
         `readings` holds each CV, DV and MV read-back by name, and outside facts by dotted name. `elapsed` is the
-        number of samples since the last call, and `time` the moment of the readings.
+        number of samples since the last call, and `time` the moment of the readings. Dated changes wait while the
+        reading `clock.doubted` is true.
         """
+        if isinstance(time, datetime) and flag(readings.get("clock.doubted", False), unclear=True):
+            time = Doubted.combine(time.date(), time.timetz())
         memory, config = self._cycle.memory, self.config
         elapsed = max(1, round(number(elapsed))) if memory.cycle and math.isfinite(number(elapsed)) else 1
         memory.samples += elapsed if memory.cycle else 0

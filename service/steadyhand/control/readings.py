@@ -13,7 +13,7 @@ Moment = datetime | float
 """A date and time, or a number in the file's `time_unit` on a clock of the caller's own."""
 FACTS = ("remote", "windup_low", "windup_high", "write_failed", "resolution")
 """What may be said of an MV's loop."""
-_OUTSIDE = ("plant.connected", "plant.permit", "plant.waiting", "setup.background")
+_OUTSIDE = ("plant.connected", "plant.permit", "plant.waiting", "setup.background", "clock.doubted")
 
 
 def number(value: Any) -> float:

@@ -10,6 +10,12 @@ from typing import Protocol
 _LATEST_START = 0.25
 
 
+def uptime() -> float:
+    """Seconds that never jump, and that go on while the machine sleeps, as Linux's monotonic clock does not."""
+    boot_clock = getattr(time, "CLOCK_BOOTTIME", None)
+    return time.monotonic() if boot_clock is None else time.clock_gettime(boot_clock)
+
+
 class Clock(Protocol):
     """What the daemon needs to know about time."""
 
@@ -24,7 +30,7 @@ class Clock(Protocol):
 
 
 class SampleClock:
-    """Ticks on a fixed grid of the monotonic clock, so it never drifts. A tick that is missed is skipped."""
+    """Ticks on a fixed grid of `uptime`, so it never drifts. A tick that is missed is skipped."""
 
     def __init__(self, period: float) -> None:
         self._period = period
@@ -33,11 +39,11 @@ class SampleClock:
 
     async def tick(self) -> int:
         if self._origin is None:
-            self._origin = time.monotonic()
+            self._origin = uptime()
             return 1
         last = self._sample
         while True:  # the sleep itself can overrun, when the machine stalls
-            now = (time.monotonic() - self._origin) / self._period
+            now = (uptime() - self._origin) / self._period
             due = max(last + 1, math.ceil(now - _LATEST_START))
             if now >= due:
                 self._sample = due
@@ -47,7 +53,7 @@ class SampleClock:
     def seconds_until(self, share: float) -> float:
         if self._origin is None:
             return share * self._period
-        return self._origin + (self._sample + share) * self._period - time.monotonic()
+        return self._origin + (self._sample + share) * self._period - uptime()
 
     def now(self) -> datetime:
         return datetime.now(UTC)

@@ -7,11 +7,11 @@ from functools import partial
 from typing import Any
 
 from steadyhand.control.report import StepResult
-from steadyhand.daemon.clock import Clock
 from steadyhand.daemon.freshness import Freshness
 from steadyhand.daemon.recorder import Recorder
-from steadyhand.daemon.restart import Start, samples_since
+from steadyhand.daemon.restart import Start, overdue, samples_since, stood_still
 from steadyhand.daemon.stocking import Stocking
+from steadyhand.daemon.timekeeper import Timekeeper
 from steadyhand.daemon.worker import Timeouts
 from steadyhand.link.plant import PlantLink, Sample
 
@@ -33,7 +33,7 @@ class Cycle:
         self,
         start: Start,
         link: PlantLink,
-        clock: Clock,
+        clock: Timekeeper,
         stopping: asyncio.Event,
         recorder: Recorder,
         timeouts: Timeouts,
@@ -42,6 +42,8 @@ class Cycle:
     ) -> None:
         self._controller = start.controller
         self._restored = start.restored
+        self._taking_over = start.restored
+        """The last run's state, until this one has reached the plant in time to write."""
         self._link = link
         self._clock = clock
         self._stopping = stopping
@@ -71,12 +73,17 @@ class Cycle:
         """Run the cycle of the present sample, `elapsed` samples after the last, and return its results."""
         began = self._clock.seconds_until(0)
         self._overruns += elapsed - 1
-        now = self._clock.now()
+        now, ticks = self._clock.now(), elapsed
+        facts = {"clock.doubted": True} if self._clock.doubt else {}
         if self._restored and not self.has_run:
             elapsed = samples_since(self._restored, now, self._period)
-        readings = self._readings(await self._link.read(self._clock.seconds_until(READ_BY)))
+        readings = self._readings(await self._link.read(self._clock.seconds_until(READ_BY))) | facts
         in_thread = partial(asyncio.get_running_loop().run_in_executor, self._thread)
         async with self.between:
+            # In real seconds, or else a busy machine would shed the daemon of a plant that is simulated fast.
+            away = ticks * self._period - self._clock.seconds_until(0)
+            if cause := self._too_late_to_resume() or stood_still(self._controller.config, away):
+                self._recorder.shed(cause)
             self._shed_if_unsafe()
             self._timeouts.seen = False
             before, given = self._controller.config, readings | {"setup.background": True}
@@ -122,6 +129,12 @@ class Cycle:
             readings["plant.waiting"] = waiting or "the heartbeat does not reach the DCS"
         return readings
 
+    def _too_late_to_resume(self) -> str:
+        config, last = self._controller.config, self._taking_over
+        if last is None or config.mode != "on":
+            return ""
+        return overdue(config, (self._clock.now() - last.time).total_seconds() * config.sample_seconds / self._period)
+
     def _shed_if_unsafe(self) -> None:
         if self._rival_for and self._controller.config.mode == "on":
             self._recorder.shed(_RIVAL)
@@ -129,17 +142,20 @@ class Cycle:
             self._recorder.shed(f"the heartbeat did not reach the DCS for {self._missed_beats} cycles")
 
     async def _write(self, moves: dict[str, float], *, connected: bool) -> None:
-        if not connected or self._stopping.is_set() or self._clock.seconds_until(WRITE_BY) < 0:
+        late = self._clock.seconds_until(WRITE_BY) < 0 or self._too_late_to_resume()
+        if not connected or self._stopping.is_set() or late:
             # No heartbeat either: if this goes on, the DCS must take its loops back.
             self._failed = set(moves)
             if not self._active:
                 await self._link.release()
         else:
+            self._taking_over = None
             self._failed = await self._link.write(moves, self._controller.config, active=self._active)
         if connected:  # the controller itself counts the cycles without data
             self._missed_beats = self._missed_beats + 1 if self._link.beat_owed else 0
 
     def _alarms(self, of_controller: str) -> list[str]:
         rival = f"{_RIVAL[0].upper()}{_RIVAL[1:]}, so this one writes nothing; stop one of the two"
-        alarms = (rival if self._rival_for else "", self._recorder.alarm, self._stocking.alarm, of_controller)
+        around = (self._recorder.alarm, self._clock.alarm, self._stocking.alarm)
+        alarms = (rival if self._rival_for else "", *around, of_controller)
         return [alarm for alarm in alarms if alarm]

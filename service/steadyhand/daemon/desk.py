@@ -1,8 +1,7 @@
-"""Scheduling, cancelling and reloading: who may ask for each, and what is announced of it."""
+"""Scheduling, cancelling, reloading and confirming the time: who may ask for each, and what is announced of it."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping
-from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +19,8 @@ from steadyhand.daemon.pending import sift
 from steadyhand.daemon.recorder import Recorder
 from steadyhand.daemon.requests import Requests
 from steadyhand.daemon.restart import DAEMON
-from steadyhand.panel.addresses import ADD, CANCEL, RELOAD
+from steadyhand.daemon.timekeeper import Timekeeper
+from steadyhand.panel.addresses import ADD, CANCEL, CONFIRM_TIME, RELOAD
 from steadyhand.panel.methods import require
 from steadyhand.panel.times import future
 from steadyhand.panel.users import Account
@@ -38,11 +38,11 @@ class Desk:
         recorder: Recorder,
         events: Events,
         path: Path | None,
-        now: Callable[[], datetime],
+        clock: Timekeeper,
         done: Callable[[], Awaitable[None]],
     ) -> None:
         self._controller, self._requests, self._recorder, self._events = controller, requests, recorder, events
-        self._path, self._now, self._done = path, now, done
+        self._path, self._clock, self._done = path, clock, done
 
     @property
     def pending(self) -> list[Scheduled]:
@@ -51,7 +51,11 @@ class Desk:
     async def schedule(self, changes: Mapping[str, object], at: str, user: Account) -> Scheduled:
         """`at` is a time with its zone, or a delay such as +10m."""
         with self._requests.audited({ADD: at, **changes}, user.name):
-            *_, table = agenda.adding(self._controller.config, changes, future(at, self._now()))["schedule"]
+            moment = future(at, self._clock.now())
+            if self._clock.doubt and at.strip().startswith("+"):
+                cause = "has nothing to count from while the clock is in doubt"
+                raise ConfigError(Problem("a delay", cause, "give a date and time, or confirm the time first"))
+            *_, table = agenda.adding(self._controller.config, changes, moment)["schedule"]
             entry = Scheduled.model_validate(table)
 
             def adding(config: Config) -> dict[str, Any]:
@@ -95,6 +99,18 @@ class Desk:
         self._events.tell(RELOAD, "done", INFO, f"{user.name} has reloaded the controller file")
         await self._done()
         return notes
+
+    async def confirm_time(self, user: Account) -> str:
+        """Take the machine's clock for right, so that what waits for it goes on. Returns its time."""
+        with self._requests.audited({CONFIRM_TIME: None}, user.name):
+            require(user.role, [(CONFIRM_TIME, Access.OPERATOR)])
+            await self._recorder.store_confirmed_time(user.name)
+        before, now = self._clock.now(), self._clock.confirm()
+        await self._recorder.time_confirmed(now - before)
+        time = now.isoformat(timespec="seconds")
+        self._events.tell("clock", time, INFO, f"{user.name} has confirmed that the time is {time}")
+        await self._done()
+        return time
 
     async def give_up(self, failed: Scheduled, cause: str) -> None:
         """Drop a change whose set-up has failed, and those that depend on it."""

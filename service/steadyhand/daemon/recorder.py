@@ -4,24 +4,25 @@ import asyncio
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import partial
 from itertools import islice
 from typing import Any
 
-from steadyhand.config.errors import ConfigError, Problem, shown
+from steadyhand.config.errors import NotStoredError, Problem, shown
 from steadyhand.config.fields import Access
 from steadyhand.config.names import lookup, setting_or_none
 from steadyhand.config.schema import Config
 from steadyhand.config.validation import plain
 from steadyhand.control.setups import Change
 from steadyhand.daemon.restart import DAEMON, Start, wiring
+from steadyhand.daemon.timekeeper import Timekeeper
 from steadyhand.journal.reader import Reader
 from steadyhand.journal.records import Audit, Kind, Record, Setting, State
 from steadyhand.journal.schedule import SCHEDULE, spent_ids, stored_schedule
 from steadyhand.journal.settings import differences
 from steadyhand.journal.writer import PATIENCE_SECONDS, Writer
-from steadyhand.panel.addresses import RELOAD
+from steadyhand.panel.addresses import CONFIRM_TIME, RELOAD
 from steadyhand.panel.events import Event
 from steadyhand.version import VERSION
 
@@ -34,16 +35,19 @@ MOST_HISTORY = 10_000
 class Recorder:
     """Whatever takes a snapshot must be called between two steps."""
 
-    def __init__(self, file: Config, start: Start, journal: Writer | None, now: Callable[[], datetime]) -> None:
-        self._file, self._start, self._journal, self._now = file, start, journal, now
+    def __init__(self, file: Config, start: Start, journal: Writer | None, clock: Timekeeper) -> None:
+        self._file, self._start, self._journal, self._clock = file, start, journal, clock
+        self._now = clock.now
         self._controller = controller = start.controller
         self._spent = spent_ids(journal.settings) if journal else []
         self._overwritten = False
         """Whether a step has changed settings beside a request, so that what either stored lacks the other's."""
         self._reading = ThreadPoolExecutor(1, "steadyhand-history")
-        time, cycle = (start.restored.time, start.restored.cycle) if start.restored else (now(), 0)
+        time, cycle = (start.restored.time, start.restored.cycle) if start.restored else (clock.now(), 0)
         snapshot = controller.snapshot(history=False)
-        self._state = State(time, cycle, controller.config.mode, file.mode, start.resuming, wiring(file), snapshot)
+        self._state = State(
+            time, cycle, controller.config.mode, file.mode, start.resuming, wiring(file), snapshot, clock.doubt
+        )
 
     @property
     def alarm(self) -> str:
@@ -80,7 +84,9 @@ class Recorder:
             return
         snapshot = await in_thread(partial(self._controller.snapshot, history=False))
         cycle, in_control = tags["status.cycle"], tags["status.state"] == "on"
-        self._state = replace(self._state, time=time, cycle=cycle, in_control=in_control, snapshot=snapshot)
+        self._state = replace(
+            self._state, time=time, cycle=cycle, in_control=in_control, snapshot=snapshot, doubt=self._clock.doubt
+        )
         results = {name: value for name, value in tags.items() if isinstance(value, float | int | str)}
         records = [Record(Kind.CYCLE, time, cycle, {**inputs, "writes": writes, "results": results})]
         if journal.checkpoint_due():
@@ -130,7 +136,7 @@ class Recorder:
             await _wait([marked], _LEAVING_SECONDS)
 
     async def store(self, change: Change, user: str, file: Config | None = None) -> None:
-        """Make a change durable before it is put into force, or raise ConfigError. A reload gives the new `file`."""
+        """Make a change durable before it takes effect, or raise NotStoredError. A reload gives the new `file`."""
         if not self._journal:
             return
         old, new, now = change.base, change.config, self._now()
@@ -141,11 +147,19 @@ class Recorder:
         if file:
             audit.insert(0, Audit(now, user, RELOAD, None, None))
         self._overwritten = old is not self._controller.config
-        stored = self._journal.put(audit=audit, settings=self.settings(new, file), state=self._state)
-        await _wait([stored], PATIENCE_SECONDS)
-        if cause := _failure(stored):
-            remedy = "free space on its disk and try again; control can still be switched off"
-            raise ConfigError(Problem("the journal", f"cannot store the change ({cause})", remedy))
+        await _durable(self._journal.put(audit=audit, settings=self.settings(new, file), state=self._state))
+
+    async def store_confirmed_time(self, user: str) -> None:
+        """Audit who vouches for the clock, or raise NotStoredError."""
+        now, doubt = self._now(), self._clock.doubt
+        if self._journal:
+            old, new = (time.isoformat(timespec="seconds") for time in doubt or (now, now))
+            await _durable(self._journal.put(audit=[Audit(now, user, CONFIRM_TIME, old, new)]))
+
+    def time_confirmed(self, shift: timedelta) -> Awaitable[None]:
+        """The daemon's time has moved by `shift`. A restart before the next cycle must not doubt the clock again."""
+        self._state = replace(self._state, time=self._state.time + shift, doubt=None)
+        return _wait([self._journal.put(state=self._state)] if self._journal else [], PATIENCE_SECONDS)
 
     def take_back(self) -> None:
         """What `store` was given has not come into force."""
@@ -224,6 +238,13 @@ class Recorder:
 async def _wait(futures: Iterable[Future[Any]], seconds: float) -> None:
     if waiting := [asyncio.wrap_future(future) for future in futures]:
         await asyncio.wait(waiting, timeout=seconds)
+
+
+async def _durable(stored: Future[str]) -> None:
+    await _wait([stored], PATIENCE_SECONDS)
+    if cause := _failure(stored):
+        remedy = "free space on its disk, or do as the alarm says, and try again; control can still be switched off"
+        raise NotStoredError(Problem("the journal", f"cannot store the change ({cause})", remedy))
 
 
 def _failure(stored: Future[str]) -> str:

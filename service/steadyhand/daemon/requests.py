@@ -8,7 +8,7 @@ from pathlib import Path
 import structlog
 
 from steadyhand.config.changes import entry_problems
-from steadyhand.config.errors import ConfigError, Problem
+from steadyhand.config.errors import ConfigError, NotStoredError, Problem
 from steadyhand.config.rules import control_problems
 from steadyhand.config.schema import Config
 from steadyhand.control.controller import Controller
@@ -150,13 +150,13 @@ class Requests:
     async def _store(self, change: Change, user: str) -> None:
         try:
             await self._recorder.store(change, user)
-        except ConfigError as error:
+        except NotStoredError as error:
             mode = change.config.mode
             if "mode" not in change.names or mode not in _NOT_IN_CONTROL:
                 raise
             await self._leave({"mode": mode}, user)
             left = Problem("mode", f"is {mode} all the same", "the rest was refused")
-            raise ConfigError([*error.problems, left]) from None
+            raise NotStoredError([*error.problems, left]) from None
 
     async def _commit(self, change: Change, changes: Mapping[str, object], user: str) -> "asyncio.Future[None]":
         """The caller holds `between`, and awaits the result once it has let go."""

@@ -14,8 +14,8 @@ from steadyhand.config.rules import control_problems
 from steadyhand.config.schema import Config
 from steadyhand.control.controller import Controller
 from steadyhand.control.executor import Executor
-from steadyhand.daemon.clock import Clock
 from steadyhand.daemon.pending import sift
+from steadyhand.daemon.timekeeper import Timekeeper
 from steadyhand.journal.records import Audit, State
 from steadyhand.journal.schedule import SCHEDULE, merged_schedule
 from steadyhand.journal.settings import differences, restore
@@ -48,14 +48,15 @@ def wiring(config: Config) -> str:
     return hashlib.sha256(repr(facts).encode()).hexdigest()
 
 
-def begin(file: Config, journal: Writer | None, executor: Executor, clock: Clock, speed: float) -> Start:
+def begin(file: Config, journal: Writer | None, executor: Executor, clock: Timekeeper, speed: float) -> Start:
     """Set the controller up, as the file says at the very first start and as the journal says after that."""
     if journal is None or (state := journal.state) is None:
         return Start(Controller(file, executor=executor))
     controller, causes = _set_up(file, journal, executor)
     dropped = {name: (journal.settings[name].value, cause) for name, cause in causes.items()}
     unscheduled = _restore_schedule(controller, file, journal, clock.now())
-    unfit = _restore(controller, state, (clock.now() - state.time).total_seconds() * speed)
+    age = (clock.now() - state.time).total_seconds() * speed
+    unfit = "the clock is in doubt" if clock.doubt and age >= 0 else _restore(controller, state, age)
     if unfit:
         log.info("state not restored", cause=unfit)
     mode, cause = state.mode, ""
@@ -85,6 +86,24 @@ def begin(file: Config, journal: Writer | None, executor: Executor, clock: Clock
 
 def samples_since(state: State, now: datetime, period: float) -> int:
     return max(1, round((now - state.time).total_seconds() / period))
+
+
+def overdue(config: Config, age: float) -> str:
+    """Why control may not resume `age` seconds of the plant after the last cycle, or nothing."""
+    allowed = _seconds(config, config.journal.restart_time)
+    return f"the last cycle was {age:.0f} s ago, beyond journal.restart_time ({allowed:g} s)" if age > allowed else ""
+
+
+def stood_still(config: Config, seconds: float) -> str:
+    """As `overdue`, for a daemon that has not stopped. A `restart_time` of 0 must not make every cycle too late."""
+    allowed = max(_seconds(config, config.journal.restart_time or None), _RESTART_SAMPLES * config.sample_seconds)
+    return f"the daemon stood still for {seconds:.0f} s, beyond journal.restart_time" if seconds > allowed else ""
+
+
+def _seconds(config: Config, restart_time: float | None) -> float:
+    if restart_time is None:
+        return max(_RESTART_SAMPLES * config.sample_seconds, _RESTART_SECONDS)
+    return restart_time * config.sample_seconds / config.sample_time
 
 
 def _set_up(file: Config, journal: Writer, executor: Executor) -> tuple[Controller, dict[str, str]]:
@@ -121,13 +140,10 @@ def _restore_schedule(controller: Controller, file: Config, journal: Writer, now
 def _restore(controller: Controller, state: State, age: float) -> str:
     """Why the state was not restored, or nothing. `age` is in seconds of the plant."""
     config = controller.config
-    allowed = max(_RESTART_SAMPLES * config.sample_seconds, _RESTART_SECONDS)
-    if config.journal.restart_time is not None:
-        allowed = config.journal.restart_time * config.sample_seconds / config.sample_time
     if age < 0:
         return "the clock has been set back"
-    if age > allowed:
-        return f"the last cycle was {age:.0f} s ago, beyond journal.restart_time ({allowed:g} s)"
+    if cause := overdue(config, age):
+        return cause
     if state.wiring != wiring(config):
         return "the name, sample time, plant address or a node has changed"
     try:

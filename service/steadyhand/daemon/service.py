@@ -25,6 +25,7 @@ from steadyhand.daemon.monitor import Monitor
 from steadyhand.daemon.recorder import Recorder
 from steadyhand.daemon.requests import Requests
 from steadyhand.daemon.stocking import Stocking
+from steadyhand.daemon.timekeeper import Timekeeper
 from steadyhand.daemon.worker import Timeouts, Worker
 from steadyhand.journal.writer import Writer
 from steadyhand.link.nodes import node_problems
@@ -67,7 +68,6 @@ class Daemon:
         if problems := _start_problems(config):
             raise ConfigError(problems)
         period = config.sample_seconds / speed
-        self._clock = clock or SampleClock(period)
         self._on_cycle = on_cycle
         self._stopping = asyncio.Event()
         self._publishing = asyncio.Lock()
@@ -82,20 +82,19 @@ class Daemon:
             journal = Writer(Path(config.journal.path), config.journal) if config.journal.path else None
             if journal:
                 undo.callback(journal.close)
+            self._clock = Timekeeper(clock or SampleClock(period), period, speed, journal.state if journal else None)
             start = restart.begin(config, journal, solves, self._clock, speed)
             self.controller = start.controller
             undo.callback(self.controller.close)
-            self._recorder = recorder = Recorder(config, start, journal, self._clock.now)
+            self._recorder = recorder = Recorder(config, start, journal, self._clock)
             undo.callback(recorder.close)
-            self._stocking = stocking = Stocking(self.controller, self._clock.now)
+            self._stocking = stocking = Stocking(self.controller, self._clock)
             undo.callback(stocking.close)
             self._cycle = Cycle(start, self._link, self._clock, self._stopping, recorder, solves, stocking, period)
             undo.callback(self._cycle.close)
             self._events = Events(config, self._clock.now, recorder.event)
             self._requests = Requests(self.controller, self._cycle, recorder, self._stopping, self._mode_changed)
-            self.desk = Desk(
-                self.controller, self._requests, recorder, self._events, path, self._clock.now, self._changed
-            )
+            self.desk = Desk(self.controller, self._requests, recorder, self._events, path, self._clock, self._changed)
             self._panel = OperatorServer(
                 self.controller.config, self.submit, refused=recorder.refused, history=recorder.history, desk=self.desk
             )

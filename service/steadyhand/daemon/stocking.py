@@ -4,7 +4,6 @@ import asyncio
 import time
 from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
-from datetime import datetime
 
 import structlog
 
@@ -13,6 +12,7 @@ from steadyhand.config.changes import needs_rebuild
 from steadyhand.config.errors import ConfigError
 from steadyhand.config.schema import Config
 from steadyhand.control.controller import Controller
+from steadyhand.daemon.timekeeper import Timekeeper
 
 log = structlog.get_logger()
 
@@ -22,8 +22,8 @@ RETRY_SECONDS = 30.0
 class Stocking:
     """A set-up that fails is tried again after a pause. If its change is due by then, that is given up."""
 
-    def __init__(self, controller: Controller, now: Callable[[], datetime]) -> None:
-        self._controller, self._now = controller, now
+    def __init__(self, controller: Controller, clock: Timekeeper) -> None:
+        self._controller, self._clock = controller, clock
         self._thread = ThreadPoolExecutor(1, "steadyhand-setup")
         self._wake = asyncio.Event()
         self._seen: tuple[Config, bool] | None = None
@@ -67,6 +67,8 @@ class Stocking:
             self._controller.stock(wanted)
 
     def _due(self) -> Scheduled | None:
-        config, now = self._controller.config, self._now().timestamp()
+        config, now = self._controller.config, self._clock.now().timestamp()
+        if self._clock.doubt:
+            return None
         due = (entry for entry in self._controller.pending if (entry.seconds or 0.0) <= now)
         return next((entry for entry in due if needs_rebuild(config, entry.set)), None)

@@ -23,7 +23,7 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
         "CREATE TABLE state (id INTEGER PRIMARY KEY CHECK (id = 1), body BLOB NOT NULL)",
     ),
 )
-_WAL_BYTES = 4_000_000
+WAL_BYTES = 4_000_000
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
@@ -68,7 +68,9 @@ def open_to_read(path: Path) -> sqlite3.Connection:
     real = path.resolve()
     frozen = not beside(real, "wal").exists() and not os.access(real.parent, os.W_OK)
     with _explained(path), contextlib.ExitStack() as undo:
-        db = sqlite3.connect(f"{real.as_uri()}?mode=ro&immutable={frozen:d}", uri=True, isolation_level=None)
+        db = sqlite3.connect(
+            f"{real.as_uri()}?mode=ro&immutable={frozen:d}", uri=True, isolation_level=None, check_same_thread=False
+        )
         undo.callback(db.close)
         place, version = f"the journal {path}", _version(db)
         (owner,) = db.execute("PRAGMA application_id").fetchone()
@@ -100,12 +102,27 @@ def open_to_write(path: Path) -> sqlite3.Connection:
         undo.callback(db.close)
         if not size:
             db.execute("PRAGMA journal_mode = MEMORY")  # a rollback file left by a kill would stop the check above
-        for pragma in ("journal_mode = WAL", "synchronous = FULL", "fullfsync = ON"):
+        for pragma in ("journal_mode = WAL", "synchronous = FULL", "fullfsync = ON", "wal_autocheckpoint = 0"):
             db.execute(f"PRAGMA {pragma}")
-        db.execute(f"PRAGMA journal_size_limit = {_WAL_BYTES}")
+        db.execute(f"PRAGMA journal_size_limit = {WAL_BYTES}")
         _migrate(db)
         undo.pop_all()
     return db
+
+
+def progress(db: sqlite3.Connection) -> list[object]:
+    """What tells one moment of one journal from any other."""
+    query = "SELECT seq FROM sqlite_sequence UNION ALL SELECT body FROM state UNION ALL SELECT value FROM settings"
+    return db.execute(query).fetchall()
+
+
+def progress_without_log(path: Path) -> list[object] | None:
+    """Of the file alone; None if it is no journal. Closing a plain `open` of it would drop this process's locks."""
+    try:
+        with contextlib.closing(sqlite3.connect(f"{path.as_uri()}?mode=ro&immutable=1", uri=True)) as db:
+            return progress(db)
+    except sqlite3.Error:
+        return None
 
 
 def _migrate(db: sqlite3.Connection) -> None:

@@ -8,6 +8,9 @@ from typing import Any
 FIRST_VERSION = "0.1.0"
 """The one version whose checkpoints do not name it."""
 
+Doubt = tuple[datetime, datetime]
+"""The time as the daemon reckoned it, and what the machine's clock showed instead."""
+
 
 class Kind(StrEnum):
     """The kinds of record, each with the keys of its `data`. A reader passes over a kind that it does not know."""
@@ -27,6 +30,7 @@ class Kind(StrEnum):
     """`readings` and `elapsed` (with the record's time, the arguments of `step`), `timed_out`, `writes`, `results`.
 
     Also `postponed`: a change had to wait for its set-up. A replay passes it as the reading `setup.background`.
+    While the machine's clock is in doubt, `readings` has `clock.doubted`, and the time is the one that `step` got.
     """
     EVENT = "event"
     """`name`, `value`, `severity`, `message`."""
@@ -81,3 +85,4 @@ class State:
     in_control: bool
     wiring: str
     snapshot: bytes
+    doubt: Doubt | None = None

@@ -1,11 +1,14 @@
 """The journal's tables, as the one writer uses them. Every call blocks."""
 
+import contextlib
 import sqlite3
 import zlib
+from collections import deque
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
+from typing import Any
 
 from steadyhand.config.online import Journal
 from steadyhand.journal import codec, database
@@ -17,6 +20,7 @@ _AUDIT_ROWS_A_MEGABYTE = {False: 1000, True: 100}
 # Records go a whole stretch between checkpoints at a time, so a stretch must be small beside the bounds.
 _STRETCHES = 10
 _MICROSECONDS_A_DAY = 86_400_000_000
+_TRAIL_ROWS = 5000
 
 
 @dataclass
@@ -30,7 +34,10 @@ class Batch:
 
 
 class Store:
-    """`settings` and `state` are what the last run left; `state` is None before the very first start."""
+    """`settings` and `state` are what the last run left; `state` is None before the very first start.
+
+    `trail` holds the latest rows of the audit trail, but for refusals, in case the file is lost.
+    """
 
     def __init__(self, path: Path, bounds: Journal) -> None:
         self._db = db = database.open_to_write(path)
@@ -44,6 +51,12 @@ class Store:
             self.settings = {name: Setting(codec.loads(value), codec.loads(was)) for name, value, was in rows}
             row = db.execute("SELECT body FROM state").fetchone()
             self.state = State(**codec.unpack(row[0])) if row else None
+            self._doubted = bool(self.state and self.state.doubt)
+            rows = db.execute("SELECT * FROM audit WHERE NOT refused ORDER BY id DESC LIMIT ?", [_TRAIL_ROWS])
+            self.trail: deque[tuple[Any, ...]] = deque(reversed(rows.fetchall()), _TRAIL_ROWS)
+            self.progress = database.progress(db)
+            # The last connection to close folds the log into the file, unless it can only read.
+            self._guard = database.open_to_read(path)
         except (sqlite3.Error, zlib.error, ValueError, TypeError) as error:
             db.close()
             raise database.damaged(path, error) from None
@@ -51,6 +64,7 @@ class Store:
     def write(self, batch: Batch) -> None:
         """All of it is on the disk when this returns, or none of it and `sqlite3.Error` is raised."""
         db = self._db
+        self._doubted = bool(batch.state.doubt) if batch.state else self._doubted
         try:
             with db:
                 db.execute("BEGIN IMMEDIATE")
@@ -58,20 +72,43 @@ class Store:
                     self._append(record)
                 if batch.records:
                     self._prune(batch.records[-1].time)
-                if batch.audit:
-                    self._audit(batch.audit)
+                trail = self._audit(batch.audit) if batch.audit else []
                 if batch.settings is not None:
                     db.execute("DELETE FROM settings")
                     rows = [(n, codec.dumps(s.value), codec.dumps(s.file_value)) for n, s in batch.settings.items()]
                     db.executemany("INSERT INTO settings VALUES (?, ?, ?)", rows)
                 if batch.state:
-                    db.execute("REPLACE INTO state VALUES (1, ?)", [codec.pack(vars(batch.state))])
+                    # Without a doubt, the body is one that earlier versions can read.
+                    facts = {name: value for name, value in vars(batch.state).items() if value is not None}
+                    db.execute("REPLACE INTO state VALUES (1, ?)", [codec.pack(facts)])
+                progress = database.progress(db)
         except BaseException:
             self._ids.clear()  # some may have been rolled back
             raise
+        self.trail += trail
+        self.progress = progress
 
-    def close(self) -> None:
-        self._db.close()
+    def take_over(self, batch: Batch, trail: Iterable[tuple[Any, ...]]) -> None:
+        """Write what is known of a journal that this one is to stand in for."""
+        self.write(batch)
+        rows = list(trail)
+        with self._db:
+            self._db.execute("BEGIN IMMEDIATE")
+            self._db.executemany("INSERT OR IGNORE INTO audit VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows)
+            progress = database.progress(self._db)
+        self.trail, self.progress = deque(rows, _TRAIL_ROWS), progress
+
+    def fold(self) -> bool:
+        """Copy the log into the file, and say whether all of it went: a reader or a full disk can prevent that."""
+        with contextlib.suppress(sqlite3.Error):
+            busy, pages, copied = self._db.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()
+            return bool(not busy and pages == copied)
+        return False
+
+    def close(self, *, fold: bool = True) -> None:
+        """Without `fold`, no file is written or deleted."""
+        for db in (self._guard, self._db) if fold else (self._db, self._guard):
+            db.close()
 
     def _append(self, record: Record) -> None:
         time, is_cycle = codec.microseconds(record.time), record.kind == Kind.CYCLE
@@ -103,19 +140,23 @@ class Store:
         pages, free, size = (
             self._db.execute(f"PRAGMA {name}").fetchone()[0] for name in ("page_count", "freelist_count", "page_size")
         )
-        if (pages - free) * size > self._megabytes * 1e6 or second[1] < codec.microseconds(now) - self._age:
+        too_old = not self._doubted and second[1] < codec.microseconds(now) - self._age
+        if too_old or (pages - free) * size > self._megabytes * 1e6:
             self._db.execute("DELETE FROM records WHERE id < ?", [second[0]])
 
-    def _audit(self, entries: Iterable[Audit]) -> None:
+    def _audit(self, entries: Iterable[Audit]) -> list[tuple[Any, ...]]:
+        trail = []
         for entry in entries:
             # A client's text may hold half a surrogate pair, which SQLite refuses.
             user, name, reason = (t.encode(errors="replace").decode() for t in (entry.user, entry.name, entry.reason))
             values = codec.dumps(entry.old), codec.dumps(entry.new)
             row = (codec.microseconds(entry.time), user, name, *values, entry.refused, reason)
-            self._db.execute("INSERT INTO audit VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", row)
+            number = self._db.execute("INSERT INTO audit VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", row).lastrowid
+            trail += [] if entry.refused else [(number, *row)]
         for refused, rows in _AUDIT_ROWS_A_MEGABYTE.items():
             self._db.execute(
                 "DELETE FROM audit WHERE refused = :refused AND id <="
                 " (SELECT id FROM audit WHERE refused = :refused ORDER BY id DESC LIMIT 1 OFFSET :kept)",
                 {"refused": refused, "kept": rows * self._megabytes},
             )
+        return trail

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from steadyhand.config.online import Journal
 from steadyhand.journal import database
+from steadyhand.journal.files import Files
 from steadyhand.journal.records import Audit, Kind, Record, Setting, State
 from steadyhand.journal.store import Batch, Store
 
@@ -21,22 +22,22 @@ MOST_WAITING = 1000
 """Records, and refusals, that wait for a slow disk. Later ones are lost."""
 # On a disk that is nearly full, some writes succeed between the failures.
 _GOOD_WRITES_TO_CLEAR = 5
+_WATCH_SECONDS = 0.25
+_MENDED_ALARM_SECONDS = 3600.0
 
 
 class Writer:
     """Claims and opens the journal. Raises ConfigError for a wrong file, and OSError for one that cannot be had."""
 
     def __init__(self, path: Path, bounds: Journal) -> None:
-        self.path = path = path.resolve()
-        self._claim = database.claim(path)
-        try:
-            self._store = Store(path, bounds)
-        except BaseException:
-            self._claim.close()
-            raise
+        self._files = Files(path, bounds)
         self.settings, self.state = self._store.settings, self._store.state
-        self._marker = database.beside(path, "resume")
         self.may_resume = self._marker.exists()
+        self._resumable = self._marked = False
+        self._marker_lock = threading.Lock()
+        self._lost = self._mended = ""
+        self._mended_shown: float | None = None
+        self._records_lost = False
         self._marking = ThreadPoolExecutor(1, "steadyhand-resume")
         self._wake = threading.Condition()
         self._batch = Batch()
@@ -50,12 +51,19 @@ class Writer:
         self._thread.start()
 
     @property
+    def path(self) -> Path:
+        return self._files.path
+
+    @property
     def alarm(self) -> str:
         """What is wrong, or nothing."""
         since = self._busy_since
         if since is not None and time.monotonic() - since > PATIENCE_SECONDS:
             return "The journal's disk does not answer, so nothing is recorded and changes are refused"
-        return self._marker_failure or self._failure
+        if self._mended and self._mended_shown is None:
+            self._mended_shown = time.monotonic()
+        recent = time.monotonic() - (self._mended_shown or 0.0) < _MENDED_ALARM_SECONDS
+        return self._marker_failure or self._lost or self._failure or (self._mended if recent else "")
 
     def checkpoint_due(self) -> bool:
         """True once each time that a checkpoint is wanted."""
@@ -92,7 +100,7 @@ class Writer:
 
     def allow_resume(self, allowed: bool) -> Future[None]:
         """Control resumes after a restart only if an empty file exists: even a full disk can delete one."""
-        return self._marking.submit(self._mark, allowed)
+        return self._marking.submit(self._allow, allowed)
 
     def close(self) -> None:
         """Write what waits, and give the journal up."""
@@ -102,11 +110,27 @@ class Writer:
             self._wake.notify()
         self._thread.join(PATIENCE_SECONDS)
 
+    @property
+    def _store(self) -> Store:
+        return self._files.store
+
+    @property
+    def _marker(self) -> Path:
+        return database.beside(self.path, "resume")
+
+    def _allow(self, allowed: bool) -> None:
+        with self._marker_lock:
+            self._resumable = allowed
+            self._mark(allowed)
+
     def _mark(self, allowed: bool) -> None:
-        self._marker_failure = ""
+        self._marker_failure, self._marked = "", False
         try:
             if allowed:
                 self._marker.touch()
+                self._marked = True
+            elif self._marker.exists() and self._marker.stat().st_size:  # it is somebody's file
+                self._marker.rename(database.beside(self.path, f"resume-found-{time.time_ns()}"))
             else:
                 self._marker.unlink(missing_ok=True)
             if sys.platform != "win32":
@@ -123,35 +147,77 @@ class Writer:
                 )
 
     def _run(self) -> None:
-        with contextlib.closing(self._claim), contextlib.closing(self._store):
+        with contextlib.closing(self._files):
             while True:
                 with self._wake:
-                    self._wake.wait_for(lambda: self._waiters or self._closing)
-                    batch, waiters, self._batch, self._waiters = self._batch, self._waiters, Batch(), []
-                if not waiters:
-                    return
+                    self._wake.wait_for(lambda: self._waiters or self._closing, _WATCH_SECONDS)
+                    batch, waiters, closing = self._batch, self._waiters, self._closing
+                    if waiters:
+                        self._batch, self._waiters = Batch(), []
+                    else:
+                        waiters = []
                 self._busy_since = time.monotonic()
-                cause = "it is damaged" if self._damaged else self._write(batch)
+                cause = self._watch()
+                if waiters:
+                    cause = self._write(batch, cause)
                 self._busy_since = None
                 for waiter in waiters:
                     waiter.set_result(cause)
+                if closing and not waiters:
+                    return
 
-    def _write(self, batch: Batch) -> str:
+    def _watch(self) -> str:
+        """Put back whatever has been taken from the journal's path. Returns why that failed, or nothing."""
+        found = ""
+        try:
+            if found := self._files.disturbance():
+                aside = self._files.mend()
+                self._damaged, self._records_lost = False, True
+                kept = f", and what lay in its place is now {', '.join(aside)}" if aside else ""
+                self._note_mended(f"{found}. Its settings and state are stored again, but cycles may be lost{kept}")
+        except Exception as error:  # whatever it is, control must go on and those who wait must hear of it
+            self._lost = (
+                f"The journal is lost ({found}) and cannot be put back ({error}), so changes are refused;"
+                " mend that before a restart, which might go by the controller file alone"
+            )
+            return f"{found}: {error}"
+        self._lost = ""
+        with self._marker_lock:
+            if self._resumable and (found or self._marked) and not os.path.exists(self._marker):  # noqa: PTH110
+                self._mark(True)
+                if not found:
+                    self._note_mended(f"{self._marker.name} was deleted or moved, and has been put back")
+        return ""
+
+    def _note_mended(self, what: str) -> None:
+        self._mended, self._mended_shown = f"The journal was disturbed: {what}; find out what did this", None
+
+    def _write(self, batch: Batch, lost: str) -> str:
+        if self._damaged and not lost:
+            return "it is damaged"
+        if self._records_lost and batch.records:
+            self._gap, self._records_lost = self._gap or _gap_at(batch.records[0]), False
         if self._gap:
             batch.records.insert(0, self._gap)
         try:
-            self._store.write(batch)
+            if not lost:
+                self._files.write(batch)
+            if lost := lost or self._watch():  # it may have gone during the write
+                raise OSError(lost)
+            self._files.fold()
         except Exception as error:  # whatever it is, control must go on and those who wait must hear of it
             self._damaged = isinstance(error, sqlite3.Error) and database.is_damage(error)
             remedy = "stop the daemon and move the file away" if self._damaged else "free space on its disk"
-            self._failure = (
-                f"The journal cannot be written ({error}), so nothing is recorded and changes are refused; {remedy}"
-            )
+            if not lost:
+                self._failure = (
+                    f"The journal cannot be written ({error}), so nothing is recorded and changes are refused; {remedy}"
+                )
             self._good_writes = 0
             self._gap = _gap_at(batch.records[0]) if batch.records else None
             with self._wake:  # the next transaction tries again with what must not be lost
                 waiting = self._batch
                 waiting.settings = batch.settings if waiting.settings is None else waiting.settings
+                waiting.state = waiting.state or batch.state
                 # Any other entry is of a change that this failure refuses.
                 facts = [entry for entry in batch.audit if entry.refused or entry.reason or entry.name == "mode"]
                 waiting.audit[:0] = facts[-MOST_WAITING:]

@@ -4,6 +4,7 @@ NAMESPACE_PREFIX = "urn:steadyhand:"
 ROOT = "#root"
 LAST_REFUSAL = "status.last_refusal"
 ADD, LIST, CANCEL, RELOAD = "schedule.add", "schedule.list", "schedule.cancel", "reload"
+CONFIRM_TIME = "clock.confirm"
 
 UNSET = "none"
 """Written as a String, this clears an optional setting. A null could be an empty field sent by mistake."""

@@ -14,7 +14,7 @@ from steadyhand.config.changes import parse_value
 from steadyhand.config.errors import ConfigError, NotStoredError, Problem, shown
 from steadyhand.config.fields import Access
 from steadyhand.config.names import Name
-from steadyhand.panel.addresses import ADD, CANCEL, LIST, RELOAD, ROOT
+from steadyhand.panel.addresses import ADD, CANCEL, CONFIRM_TIME, LIST, RELOAD, ROOT
 from steadyhand.panel.admission import Refused
 from steadyhand.panel.nodes import Ids, NodeFactory, standard
 from steadyhand.panel.tags import Tags
@@ -27,6 +27,7 @@ _METHODS = {
     LIST: ("The pending changes in order, each with its settings as JSON.", (), ("Ids", "Times", "Changes")),
     CANCEL: ("Take a pending change back.", ("Id",), ()),
     RELOAD: ("Read the controller file again.", (), ("Notes",)),
+    CONFIRM_TIME: ("Take the machine's clock for right after it has jumped.", (), ("Time",)),
 }
 log = structlog.get_logger()
 
@@ -54,6 +55,8 @@ class Desk(Protocol):
     async def cancel(self, id: str, user: Account) -> None: ...
 
     async def reload(self, user: Account) -> list[str]: ...
+
+    async def confirm_time(self, user: Account) -> str: ...
 
 
 class Methods:
@@ -108,6 +111,8 @@ class Methods:
             return []
         if name == RELOAD:
             return [await self._desk.reload(user)]
+        if name == CONFIRM_TIME:
+            return [await self._desk.confirm_time(user)]
         pending = self._desk.pending
         return [[e.id for e in pending], [str(e.at) for e in pending], [json.dumps(e.set) for e in pending]]
 

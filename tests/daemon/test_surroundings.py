@@ -1,0 +1,230 @@
+"""A daemon whose journal is taken away, whose clock jumps, and which is suspended."""
+
+import asyncio
+from datetime import UTC, datetime, timedelta
+from types import SimpleNamespace
+
+import pytest
+
+from steadyhand.config.errors import ConfigError, NotStoredError
+from steadyhand.daemon import clock, timekeeper
+from steadyhand.journal import store
+from steadyhand.journal.reader import Reader
+from steadyhand.journal.records import Kind
+from steadyhand.panel.users import Account, Role
+from tests.support.crashing import lighten
+from tests.support.daemon import Rig, controller_file, tags_of, until
+from tests.support.plant import running_plant
+from tests.support.replay import replayed_moves
+
+SPEED = 25
+BASE = {"mode": "on", "plant.alive_cycles": 100, "journal.restart_time": 1e5}
+OPERATOR = Account("shift", Role.OPERATOR)
+FORTY_DAYS = timedelta(days=40)
+
+
+@pytest.fixture(scope="module")
+def url():
+    with running_plant("first-order", speed=SPEED) as url:
+        yield url
+
+
+@pytest.fixture
+def start(url, tmp_path, monkeypatch):
+    lighten(monkeypatch.setattr)
+    return lambda changes=None: Rig(controller_file(tmp_path, "first-order", url, BASE | (changes or {})), SPEED)
+
+
+@pytest.fixture
+def machine(monkeypatch):
+    """`error` is that of its date, and `slept` the seconds for which it has been suspended."""
+    machine, uptime = SimpleNamespace(error=timedelta(), slept=0.0), clock.uptime
+    for module in (clock, timekeeper):
+        monkeypatch.setattr(module, "uptime", lambda: uptime() + machine.slept)
+    monkeypatch.setattr(
+        clock.SampleClock, "now", lambda _: datetime.now(UTC) + machine.error + timedelta(seconds=machine.slept)
+    )
+    return machine
+
+
+def read(folder, what, *arguments):
+    with Reader(folder / "first-order.db") as reader:
+        return list(getattr(reader, what)(*arguments))
+
+
+def waits(tags):
+    return "scheduled changes and pruning wait" in tags["status.alarm"]
+
+
+async def test_a_deleted_journal_raises_an_alarm_and_a_restart_keeps_the_limit_and_off(start, tmp_path):
+    async with start() as rig:
+        await rig.state("on")
+        for file in tmp_path.glob("first-order.db*"):
+            file.unlink(missing_ok=True)
+        await rig.set({"mv.u.high": 0.9})
+        await rig.cycles(4)
+        await rig.set({"mode": "off"})
+        assert "first-order.db was deleted" in (await rig.cycles(2))["status.alarm"]
+    records = read(tmp_path, "records")
+    assert replayed_moves(records[[record.kind for record in records].index(Kind.CHECKPOINT) :]) > 0
+    async with start() as rig:
+        await rig.cycles(5)
+        assert [rig.daemon.controller.get(name) for name in ("mv.u.high", "mode")] == [0.9, "off"]
+
+
+async def test_a_full_disk_is_named_as_the_cause_of_each_kind_of_refusal(start):
+    async with start() as rig:
+        desk, engineer = rig.daemon.desk, Account("lead", Role.ENGINEER)
+        entry = await desk.schedule({"cv.y.setpoint": 0.5}, "+1h", OPERATOR)
+        rig.daemon._recorder._journal._store._db.execute("PRAGMA query_only = ON")
+        for request in (
+            rig.set({"cv.y.setpoint": 0.5}),
+            rig.set({"cv.y.setpoint": 0.5, "mode": "off"}),
+            desk.schedule({"cv.y.setpoint": 0.5}, "+2h", OPERATOR),
+            desk.cancel(entry.id, OPERATOR),
+            desk.reload(engineer),
+            desk.confirm_time(OPERATOR),
+        ):
+            with pytest.raises(NotStoredError, match="cannot store"):
+                await request
+
+
+async def test_after_a_jump_nothing_falls_due_or_is_pruned_until_the_time_is_back(
+    start, tmp_path, machine, monkeypatch
+):
+    monkeypatch.setattr(store, "CHECKPOINT_CYCLES", 2)
+    async with start() as rig:
+        await rig.state("on")
+        await rig.daemon.desk.schedule({"cv.y.setpoint": 0.5}, "+7d", OPERATOR)
+        for error, words in ((FORTY_DAYS, "40 days ahead"), (-timedelta(hours=3), "3 h back")):
+            machine.error = error
+            tags = await rig.until(lambda tags, words=words: words in tags["status.alarm"], cycles=3)
+            assert (tags["status.state"], tags["status.pending"], waits(tags)) == ("on", 1, True)
+        with pytest.raises(ConfigError, match="confirm the time"):
+            await rig.daemon.desk.schedule({"cv.y.setpoint": 0.2}, "+1h", OPERATOR)
+        machine.error = timedelta(seconds=2)
+        assert (await rig.until(lambda tags: not tags["status.alarm"]))["status.pending"] == 1
+    records = read(tmp_path, "records")
+    assert records[0].kind == Kind.START
+    assert all(abs(record.time - datetime.now(UTC)) < timedelta(minutes=10) for record in records)
+    assert replayed_moves(records) > 5
+
+
+async def test_a_change_that_waits_is_not_previewed_and_takes_effect_once_the_time_is_confirmed(
+    start, tmp_path, machine
+):
+    async with start() as rig:
+        await rig.until(lambda tags: tags["status.state"] == "on" and abs(tags["cv.y.value"]) < 0.01, cycles=3)
+        await rig.daemon.desk.schedule({"cv.y.setpoint": 0.5}, "+1h", OPERATOR)
+        machine.error = timedelta(hours=-1)
+        await rig.until(waits)
+        await rig.daemon.desk.schedule(
+            {"cv.y.setpoint": 1.0}, (datetime.now(UTC) + timedelta(seconds=1)).isoformat(), OPERATOR
+        )
+        tags = await rig.cycles(40)
+        assert (tags["status.pending"], tags["cv.y.value"]) == (2, pytest.approx(0, abs=0.05))
+        machine.error = timedelta(hours=2)
+        with pytest.raises(ConfigError, match="is for an operator"):
+            await rig.daemon.desk.confirm_time(Account("guest", Role.VIEWER))
+        await rig.daemon.desk.confirm_time(OPERATOR)
+        await rig.until(lambda tags: not (tags["status.pending"] or tags["status.alarm"]))
+    assert replayed_moves(read(tmp_path, "records")) > 40
+    trail = [(entry.user, entry.refused) for entry in read(tmp_path, "audit") if entry.name == "clock.confirm"]
+    assert trail == [("guest", True), ("shift", False)]
+
+
+@pytest.mark.parametrize(
+    ("error", "seen"), [(timedelta(hours=3), True), (FORTY_DAYS, False), (-FORTY_DAYS, False), (-FORTY_DAYS, True)]
+)
+async def test_restarts_do_not_end_the_doubt(start, tmp_path, machine, monkeypatch, error, seen):
+    monkeypatch.setattr(store, "CHECKPOINT_CYCLES", 2)
+    async with start() as rig:
+        await rig.state("on")
+        await rig.daemon.desk.schedule({"cv.y.setpoint": 0.5}, "+1h", OPERATOR)
+        if seen:
+            machine.error = error
+            await rig.until(waits)
+    machine.error = error
+    for _ in range(2):
+        async with start() as rig:
+            tags = await rig.cycles(3)
+            assert (tags["status.state"], tags["status.pending"], waits(tags)) == ("off", 1, True)
+    assert read(tmp_path, "records")[0].cycle == 0
+    machine.error = timedelta()
+    async with start() as rig:
+        assert (rig.history[0]["status.alarm"], rig.history[0]["status.pending"]) == ("", 1)
+
+
+async def test_a_confirmed_time_outlasts_a_restart_and_lets_pruning_go_on(start, tmp_path, machine, monkeypatch):
+    monkeypatch.setattr(store, "CHECKPOINT_CYCLES", 2)
+    async with start() as rig:
+        await rig.state("on")
+        machine.error = FORTY_DAYS
+        await rig.until(waits)
+        await rig.daemon.desk.confirm_time(OPERATOR)
+    async with start() as rig:
+        assert (rig.history[0]["status.alarm"], rig.history[0]["status.state"]) == ("", "on")
+        await until(lambda: read(tmp_path, "records")[0].cycle > 0)
+
+
+@pytest.mark.parametrize("waiting_for_the_server", [False, True])
+async def test_a_restart_that_is_held_up_beyond_restart_time_writes_nothing(
+    start, url, machine, waiting_for_the_server
+):
+    changes = {"journal.restart_time": 2000.0, "plant.link_loss_cycles": 10_000}  # 80 s at this speed
+    async with start(changes) as rig:
+        await rig.state("on")
+    async with tags_of(url) as plant:
+        writes, rig = await plant.get("u.Writes"), start(changes)
+        assert rig.daemon.controller.config.mode == "on"
+        connect, server_is_up = rig.daemon._link.connection.maintain, asyncio.Event()
+
+        async def connect_late():
+            rig.daemon._link.connection.tried.set()
+            await server_is_up.wait()
+            await connect()
+
+        if waiting_for_the_server:
+            rig.daemon._link.connection.maintain = connect_late
+        else:
+            machine.slept += 131
+        async with rig:
+            machine.slept += 131 * waiting_for_the_server
+            server_is_up.set()
+            tags = await rig.until(lambda tags: tags["status.connected"], cycles=3)
+        assert "beyond journal.restart_time" in tags["status.reason"]
+        assert await plant.get("u.Writes") == writes
+
+
+@pytest.mark.parametrize("after_the_read", [False, True])
+@pytest.mark.parametrize(("seconds", "state"), [(45, "on"), (3600, "off")])
+async def test_a_suspended_machine_sheds_only_beyond_restart_time_and_is_no_jump(
+    start, machine, after_the_read, seconds, state
+):
+    async with start({"journal.restart_time": 80.0}) as rig:
+        await rig.state("on")
+        link, done = rig.daemon._link, []
+        read_plant, write = link.read, link.write
+
+        def sleep(now):
+            if now and not machine.slept:
+                machine.slept = seconds
+                done.clear()
+
+        async def noted_read(limit):
+            done.append("read")
+            sample = await read_plant(limit)
+            sleep(after_the_read)
+            return sample
+
+        async def noted_write(moves, *arguments, **keys):
+            done.extend(["move"] * len(moves))
+            failed = await write(moves, *arguments, **keys)
+            sleep(not after_the_read)
+            return failed
+
+        link.read, link.write = noted_read, noted_write
+        await until(lambda: machine.slept)
+        tags = await rig.cycles(3)
+    assert (tags["status.state"], tags["status.alarm"]) == (state, "")
+    assert (done[0], "move" in done) == ("read", state == "on")
