@@ -4,7 +4,6 @@ import argparse
 import asyncio
 import gc
 import logging
-import math
 import os
 import signal
 import sys
@@ -13,47 +12,29 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import NoReturn
-from urllib.parse import urlsplit
 
 from plant_sim import examples
 from plant_sim.clock import RealTime
+from plant_sim.console import options as console
+from plant_sim.console.options import DEFAULT_URL, MODES, POLICIES, number, url
 from plant_sim.dcs import Dcs
 from plant_sim.errors import OptionError, PlantError, PlantFileError
 from plant_sim.loading import load_plant
 from plant_sim.schema import LARGEST
 
-DEFAULT_URL = "opc.tcp://127.0.0.1:4840"
-POLICIES = ("Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss")
 MIN_SPEED, MAX_SPEED = 0.001, 100_000
 
 
-def _url(text: str) -> str:
-    try:
-        parts = urlsplit(text)
-        valid = parts.scheme == "opc.tcp" and parts.hostname and parts.port is not None and "@" not in parts.netloc
-    except ValueError:
-        valid = False
-    if not valid:
-        raise argparse.ArgumentTypeError(f"give an address with host and port, such as {DEFAULT_URL}")
-    return text
-
-
-def _number(low: float, high: float, text: str) -> float:
-    try:
-        number = float(text)
-    except ValueError:
-        number = math.nan
-    if not low <= number <= high:
-        raise argparse.ArgumentTypeError(f"give a number from {low} to {high}")
-    return number
-
-
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="steadyhand-plant", description="Serve a simulated plant over OPC UA.")
+    parser = argparse.ArgumentParser(
+        prog="steadyhand-plant",
+        description="Serve a simulated plant over OPC UA.",
+        epilog="`steadyhand-plant get URL TAG..` and `steadyhand-plant set URL TAG VALUE..` reach a running one.",
+    )
     add = parser.add_argument
     add("plant", metavar="PLANT", help=f"a plant file, or one of {', '.join(examples.names())}")
-    add("--url", type=_url, default=DEFAULT_URL, help="where to listen; port 0 takes a free port (default %(default)s)")
-    speed, span = partial(_number, MIN_SPEED, MAX_SPEED), partial(_number, 0, LARGEST)
+    add("--url", type=url, default=DEFAULT_URL, help="where to listen; port 0 takes a free port (default %(default)s)")
+    speed, span = partial(number, MIN_SPEED, MAX_SPEED), partial(number, 0, LARGEST)
     add("--speed", type=speed, default=1.0, metavar="X", help="run X times as fast as the clock (default 1)")
     add("--watchdog", type=span, metavar="TIME", help="in plant time, instead of the plant file's; 0 is no watchdog")
     add("--seed", type=int, default=0, metavar="N", help="seed of the noise (default 0)")
@@ -67,7 +48,7 @@ def _add_security(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("security", "Without --security, anyone who can reach the server may write.")
     add, file = group.add_argument, partial(group.add_argument, type=Path, metavar="FILE")
     add("--security", action="append", choices=POLICIES, metavar="POLICY", help="%(choices)s; repeatable")
-    add("--security-mode", action="append", choices=("SignAndEncrypt", "Sign"), help="repeatable; default the first")
+    add("--security-mode", action="append", choices=MODES, help="repeatable; default the first")
     file("--certificate", help="the server's own, PEM or DER")
     file("--private-key", help="its key")
     add("--trust-store", type=Path, metavar="DIR", help="accept only the clients whose certificates are here")
@@ -97,35 +78,49 @@ async def _serve(dcs: Dcs, options: argparse.Namespace) -> None:
         if not loop.is_closed():
             loop.call_soon_threadsafe(stop.set)
 
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, request_stop)
+    for each in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(each, request_stop)
 
     # Imported late, so that --help and a wrong file are answered at once.
     from plant_sim.security import from_options
     from plant_sim.server import PlantServer
 
     server = PlantServer(dcs, RealTime(dcs, options.speed).catch_up, from_options(options))
-    url = await server.start(options.url)
+    address = await server.start(options.url)
     # Collecting the standard address space again and again would stall the clients.
     gc.freeze()
     gc.enable()
     if options.exit_with_stdin:
         _when_stdin_closes(request_stop)
-    print(f"Serving the simulated plant at {url}", flush=True)
+    print(f"Serving the simulated plant at {address}", flush=True)
     await server.serve_until(stop)
 
 
+def _run_server(options: argparse.Namespace) -> None:
+    dcs = Dcs(load_plant(options.plant), seed=options.seed, noise=not options.no_noise)
+    if options.watchdog is not None:
+        dcs.write("DCS.WatchdogTime", options.watchdog)
+    asyncio.run(_serve(dcs, options))
+
+
+def _run_command(options: argparse.Namespace) -> None:
+    from plant_sim.console.commands import run
+
+    try:
+        asyncio.run(run(options))
+    except KeyboardInterrupt:
+        raise PlantError("interrupted; `steadyhand-plant get` shows what the tags hold now") from None
+
+
 def main() -> NoReturn:
-    options = _parser().parse_args()
+    is_command = console.is_command(sys.argv[1:])
+    options = console.parse(sys.argv[1:]) if is_command else _parser().parse_args()
     logging.basicConfig(format="steadyhand-plant: %(message)s")
     # asyncua reports a busy port or a vanished client with a traceback.
     logging.getLogger("asyncua").setLevel(logging.CRITICAL)
     gc.disable()  # start-up only builds objects that stay
     try:
-        dcs = Dcs(load_plant(options.plant), seed=options.seed, noise=not options.no_noise)
-        if options.watchdog is not None:
-            dcs.write("DCS.WatchdogTime", options.watchdog)
-        asyncio.run(_serve(dcs, options))
+        (_run_command if is_command else _run_server)(options)
     except PlantError as error:
         print(error, file=sys.stderr)
         sys.exit(2 if isinstance(error, PlantFileError | OptionError) else 1)

@@ -50,7 +50,9 @@ class Dcs:
         now, instant = lambda: self.time, _SAME_LAG * plant.scan_time
         self._display = Display(now, instant)
         self._inlets = {name: Inlet(loop, self.link, now, instant) for name, loop in self._loops.items()}
-        self._analysers = {name: Analyser(self._transmitters[name], lambda: self.date(), instant) for name in plant.cv}
+        self._analysers = {
+            name: Analyser(self._transmitters[name], now, lambda: self.date(), instant) for name in plant.cv
+        }
         self.devices = {name: Device() for name in self._transmitters}
         self.tags = {tag.name: tag for tag in self._make_tags()}
 
@@ -142,7 +144,7 @@ class Dcs:
         if analysers or self._display.lag or self._watchdog.trips != trips:
             self._observe()
             for analyser in analysers:
-                analyser.scan(self.time)
+                analyser.scan()
             self._display.remember()
 
     def _observe(self) -> None:

@@ -6,6 +6,7 @@ import contextlib
 import hmac
 import logging
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
@@ -59,7 +60,7 @@ class Security(UserManager):
         server.set_identity_tokens(tokens or [ua.AnonymousIdentityToken])
         if self.certificate:
             server.iserver.certificate, server.iserver.private_key = self.certificate, self.key
-            await server.set_application_uri(_application_uri(self.certificate))
+            await server.set_application_uri(application_uri(self.certificate))
 
     def check_channel(self, channel: SecurityPolicy) -> None:
         """Refuse a session on this channel, if need be. asyncua opens an unsecured one whatever is offered."""
@@ -70,7 +71,7 @@ class Security(UserManager):
         client = x509.load_der_x509_certificate(channel.peer_certificate)
         if not client.not_valid_before_utc <= datetime.now(UTC) <= client.not_valid_after_utc:
             raise ServiceError(ua.StatusCodes.BadCertificateTimeInvalid)
-        if self.trust_store and not _holds(self.trust_store, client):
+        if self.trust_store and not store_holds(self.trust_store, client):
             fingerprint = client.fingerprint(hashes.SHA256()).hex().upper()
             log.warning("refused a client whose certificate (SHA-256 %s) is not in %s", fingerprint, self.trust_store)
             raise ServiceError(ua.StatusCodes.BadCertificateUntrusted)
@@ -87,47 +88,52 @@ class Security(UserManager):
         return User(role=UserRole.User) if known else None
 
 
-def from_options(options: argparse.Namespace) -> Security:
-    """The security that the command line asks for."""
-    for given, needs in _NEEDS.items():
+def check_needs(options: argparse.Namespace, table: Mapping[str, tuple[str, ...]]) -> None:
+    """Raise `OptionError` if an option is given without those that the table lists for it."""
+    for given, needs in table.items():
         for needed in needs:
             if getattr(options, given) is not None and getattr(options, needed) is None:
                 raise OptionError(f"--{given} needs --{needed}; give both, or neither".replace("_", "-"))
+
+
+def from_options(options: argparse.Namespace) -> Security:
+    """The security that the command line asks for."""
+    check_needs(options, _NEEDS)
     if options.security is None:
         return Security()
     if options.trust_store and not options.trust_store.is_dir():
         raise OptionError(f"{options.trust_store} is not a folder; `steadyhand cert trust` makes and fills one")
     modes = options.security_mode or ["SignAndEncrypt"]
     policies = (ua.SecurityPolicyType[f"{policy}_{mode}"] for policy in options.security for mode in modes)
-    certificate = _certificate(options.certificate)
-    if not _application_uri(certificate):
+    certificate = load_certificate(options.certificate)
+    if not application_uri(certificate):
         raise OptionError(f"{options.certificate} holds no application URI; make one with `steadyhand cert make`")
     return Security(
         tuple(dict.fromkeys(policies)),
         certificate,
-        _key(options.private_key, certificate),
+        load_key(options.private_key, certificate),
         options.trust_store,
-        None if options.user is None else (options.user, _password(options.password_env, options.password_file)),
-        _certificate(options.user_certificate) if options.user_certificate else None,
+        None if options.user is None else (options.user, load_password(options.password_env, options.password_file)),
+        load_certificate(options.user_certificate) if options.user_certificate else None,
     )
 
 
-def _holds(folder: Path, certificate: x509.Certificate) -> bool:
+def store_holds(folder: Path, certificate: x509.Certificate) -> bool:
     for path in folder.glob("*"):
         with contextlib.suppress(OptionError):
-            if path.suffix.lower() in _SUFFIXES and _certificate(path) == certificate:
+            if path.suffix.lower() in _SUFFIXES and load_certificate(path) == certificate:
                 return True
     return False
 
 
-def _application_uri(certificate: x509.Certificate) -> str:
+def application_uri(certificate: x509.Certificate) -> str:
     for extension in certificate.extensions:
         if isinstance(extension.value, x509.SubjectAlternativeName):
             return next(iter(extension.value.get_values_for_type(x509.UniformResourceIdentifier)), "")
     return ""
 
 
-def _certificate(path: Path) -> x509.Certificate:
+def load_certificate(path: Path) -> x509.Certificate:
     raw = _read(path)
     try:
         if raw.startswith(_DER):
@@ -137,7 +143,7 @@ def _certificate(path: Path) -> x509.Certificate:
         raise OptionError(f"{path} holds no certificate that can be read; export one as PEM or DER") from None
 
 
-def _key(path: Path, certificate: x509.Certificate) -> RSAPrivateKey:
+def load_key(path: Path, certificate: x509.Certificate, option: str = "--certificate") -> RSAPrivateKey:
     raw = _read(path)
     try:
         if raw.startswith(_DER):
@@ -147,11 +153,11 @@ def _key(path: Path, certificate: x509.Certificate) -> RSAPrivateKey:
     except (ValueError, TypeError, UnsupportedAlgorithm):
         raise OptionError(f"{path} holds no key that can be read; export it as PEM or DER, unlocked") from None
     if not isinstance(key, RSAPrivateKey) or key.public_key() != certificate.public_key():
-        raise OptionError(f"{path} is not the RSA key of --certificate; name the two files that were made together")
+        raise OptionError(f"{path} is not the RSA key of {option}; name the two files that were made together")
     return key
 
 
-def _password(variable: str | None, file: Path | None) -> str:
+def load_password(variable: str | None, file: Path | None) -> str:
     password = _text(_read(file)).strip("\r\n") if file else os.environ.get(variable or "", "")
     if not password or "\n" in password or "\0" in password:
         raise OptionError("--user has no password; set the variable of --password-env, or one line in --password-file")

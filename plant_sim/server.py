@@ -11,7 +11,7 @@ from plant_sim.dcs import Dcs
 from plant_sim.errors import DivergedError, PlantError
 from plant_sim.listener import FaultyServer
 from plant_sim.security import Security
-from plant_sim.serving.nodes import NAMESPACE
+from plant_sim.serving.nodes import NAMESPACE, SERVER_NAME
 from plant_sim.tags import Tag
 
 __all__ = ["NAMESPACE", "PUBLISH_SECONDS", "PlantServer"]
@@ -47,7 +47,7 @@ class PlantServer:
         server = self._server
         await server.init()
         server.set_endpoint(url)
-        server.set_server_name(f"Simulated plant: {self._dcs.plant.name}")
+        server.set_server_name(SERVER_NAME + self._dcs.plant.name)
         await server.security.apply(server)
         await (server.plant_nodes.add_aliases(self._aliases) if self._aliases else server.plant_nodes.add_tags())
         try:

@@ -49,9 +49,10 @@ def measurement_fault_tags(name: str, part: Transmitter) -> Iterator[Tag]:
 
 def analyser_tags(name: str, part: Analyser, variable: Variable, display: Display) -> Iterator[Tag]:
     result = Tag(f"{name}.Lab", float, "The analyser's last result", lambda: part.result, variable=variable)
-    yield display.show(result, name)
+    yield display.show(replace(result, transmitter=part.transmitter), name)
     yield display.show(Tag(f"{name}.SampledAt", datetime, "When its sample was taken", lambda: part.sampled_at), name)
-    yield _field(f"{name}.LabPeriod", "Plant time between samples; 0 is none", part, "period", accepts=_NOT_NEGATIVE)
+    text = "Plant time between samples; 0 is none"
+    yield _field(f"{name}.LabPeriod", text, part, "period", part.set_period, accepts=_NOT_NEGATIVE)
     yield _field(f"{name}.LabDelay", "Plant time from sample to result", part, "delay", accepts=_NOT_NEGATIVE)
     yield _field(f"{name}.LabClock", "Fault: the analyser's clock is ahead, in seconds", part, "clock", accepts=_CLOCK)
 

@@ -15,6 +15,7 @@ from plant_sim.serving.values import TYPES
 from plant_sim.tags import Tag
 
 NAMESPACE = "urn:steadyhand:plant"
+SERVER_NAME = "Simulated plant: "
 
 _IDS = ua.ObjectIds
 _READ, _WRITE = ua.AccessLevel.CurrentRead.mask, ua.AccessLevel.CurrentWrite.mask

@@ -17,6 +17,7 @@ PID_MEMBERS = {"RemoteSp": "RSP", "WorkingSp": "SP"}
 BLOCK_MEMBERS = {"Remote": "Remote", "Pv": "PV", "WindupHigh": "WindupHigh", "WindupLow": "WindupLow"}
 """After `Pid`. Each member shows the loop's tag of that suffix."""
 _BLOCK = struct.Struct("<ff?f??")
+_BODY_HEADER = 5  # the kind of body, and its length
 
 
 class Point:
@@ -93,12 +94,21 @@ class Block(Point):
             raise Refused(ua.StatusCodes.BadWriteNotSupported)
         if value is None or isinstance(value, list):
             raise Refused(ua.StatusCodes.BadTypeMismatch)
-        # Encoded again, as asyncua has decoded it if a client in this process has loaded the type.
-        data = Buffer(extensionobject_to_binary(value))
-        if nodeid_from_binary(data) != self._encoding or len(data) != len(b"\1size") + _BLOCK.size:
+        encoding, values = unpack_block(value)
+        if encoding != self._encoding:
             raise Refused(ua.StatusCodes.BadTypeMismatch)
-        members = zip(self.tags, _BLOCK.unpack(data.read(len(data))[-_BLOCK.size :]), strict=True)
+        members = zip(self.tags, values, strict=True)
         _write_all([(tag, each) for tag, each in members if tag.put and (tag.kind is float or each != tag.get())])
+
+
+def unpack_block(value: Any) -> tuple[ua.NodeId, tuple[Any, ...]]:
+    """A structure's encoding, and its members if it is a loop's."""
+    # Encoded again, as asyncua has decoded it if a client in this process has loaded the type.
+    data = Buffer(extensionobject_to_binary(value))
+    encoding = nodeid_from_binary(data)
+    if len(data) != _BODY_HEADER + _BLOCK.size:
+        raise Refused(ua.StatusCodes.BadTypeMismatch)
+    return encoding, _BLOCK.unpack(data.read(len(data))[_BODY_HEADER:])
 
 
 def cut(value: Any, elements: str | None) -> Any:

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from plant_sim.listener import FaultyServer
 
 CONSOLE = "steadyhand-plant console"
-"""A session of this name is spared the faults that would keep it from ending them."""
+"""A session whose name starts with this is spared the faults that would keep it from ending them."""
 
 _IDS, _CODES = ua.ObjectIds, ua.StatusCodes
 _CREATE = _IDS.CreateSessionRequest_Encoding_DefaultBinary
@@ -77,7 +77,7 @@ class Processor(UaProcessor):
         return self._put_off(service, session, body, answer) or await carry_out()
 
     async def _create(self, params: ua.CreateSessionParameters, carry_out: Callable[[], Awaitable[Any]]) -> Any:
-        channels, self.is_console = self._server.channels, params.SessionName == CONSOLE
+        channels, self.is_console = self._server.channels, (params.SessionName or "").startswith(CONSOLE)
         for session in set(channels) - set(self.iserver._external_sessions.values()):
             del channels[session]
         taken = sum(not channel.is_console for channel in channels.values())

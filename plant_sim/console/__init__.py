@@ -1,0 +1,1 @@
+"""`steadyhand-plant get` and `set`: the tags of a running simulated plant, from the command line."""
