@@ -13,6 +13,11 @@ from steadyhand.config.errors import ConfigError, Problem, shown, suggestion
 from steadyhand.config.schema import KINDS, Config
 from steadyhand.config.text import resolve_path
 
+_NEED_A_SERVER = (
+    *("Link.OpenDelay", "Link.Busy", "Link.Drop"),
+    *("Server.ClockOffset", "Server.TokenLifetime", "Server.MaxSessions"),
+)
+
 
 def choose_plant(name: str | None, changes: Mapping[str, Any], folder: Path, config: Config) -> PlantFile:
     """The named plant, or else the controller's model, with `changes` laid over it."""
@@ -92,6 +97,10 @@ def tag_of(plant: PlantFile, name: str) -> str:
 
 def try_write(dcs: Dcs, name: str, value: object) -> Iterator[Problem]:
     """Make an event's write, and say why if it is refused."""
+    if name in _NEED_A_SERVER or (name.endswith(".Double") and name in dcs.tags):
+        remedy = "leave it out, and rehearse it against the daemon with `steadyhand-plant set`"
+        yield Problem(name, "is a fault of the OPC UA server, and a scenario runs without one", remedy)
+        return
     try:
         dcs.write(tag_of(dcs.plant, name), value)
     except TagError as error:

@@ -161,9 +161,14 @@ def _unsets(config: Config, name: str, value: object) -> bool:
 def _write_problems(scenario: Scenario) -> Iterator[Problem]:
     try:
         dcs = Dcs(scenario.plant)
+        started = {name for event in scenario.events for name, value in event.plant.items() if value}
         for event in scenario.events:
+            place = f"event[{event.number}].plant"
             for name, value in event.plant.items():
-                yield from within(f"event[{event.number}].plant", try_write(dcs, name, value))
+                yield from within(place, try_write(dcs, name, value))
+                cv, _, suffix = name.rpartition(".")
+                if suffix in ("LabDelay", "LabClock") and name in dcs.tags and f"{cv}.LabPeriod" not in started:
+                    yield Problem(f"{place}: {name}", "is of an analyser that never runs", f"set {cv}.LabPeriod too")
     except PlantError as error:
         yield Problem("plant", f"cannot be used ({error})", "check its values and those of the events")
 
