@@ -1,7 +1,10 @@
 """Daemons with planted faults, for the soak to find. Each is made in the soak's child process."""
 
 import asyncio
+import contextlib
 import os
+import socket
+from urllib.parse import urlsplit
 
 from steadyhand.daemon.service import Daemon
 from steadyhand.link.nodes import HEARTBEAT
@@ -53,4 +56,26 @@ def bumping_daemon(config, **keys):
         return await write(moves, config, active=active)
 
     daemon._link.write = bumping_write
+    return daemon
+
+
+def hasty_daemon(config, **keys):
+    """It sends each write and takes it for done, and it opens a connection that it never uses."""
+    daemon = Daemon(config, **keys)
+    write = daemon._link.write
+    _leaked.append(socket.create_connection(("127.0.0.1", urlsplit(config.plant.url).port)))
+
+    async def hasty_write(moves, config, *, active):
+        if session := daemon._link.connection.session:
+            numbers = {f"mv.{name}.node": value for name, value in moves.items()}
+            _leaked.append(asyncio.create_task(session.write(numbers)))
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(write({}, config, active=active), 0.1)
+        return set()
+
+    async def hasty_release(release=daemon._link.release):
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(release(), 0.1)
+
+    daemon._link.write, daemon._link.release = hasty_write, hasty_release
     return daemon

@@ -19,6 +19,9 @@ if TYPE_CHECKING:
     from steadyhand.studies.soak.outcome import Outcome
 
 _PLANT_HELP = "A plant file, a built-in plant, or `model`. Default: plant.toml beside CONFIG, or else its model."
+_REAL_TIME_HELP = "Run on the real clock, over an encrypted link that is delayed, held and cut."
+_SPEED_HELP = "With --real-time: how much faster than the real plant. Default: a sample in half a second, or 1."
+_USUAL_SECONDS, _SHORTEST_SECONDS = 0.5, 0.1
 
 
 def soak(
@@ -27,6 +30,8 @@ def soak(
     seed: Annotated[int, typer.Option(metavar="S", min=0, max=2**63, help="The same seed gives the same faults.")] = 0,
     plant: Annotated[str | None, typer.Option("--plant", metavar="PLANT", help=_PLANT_HELP)] = None,
     journal: Annotated[Path | None, typer.Option(metavar="FILE", help="Keep the journal, in this new file.")] = None,
+    real_time: Annotated[bool, typer.Option("--real-time", help=_REAL_TIME_HELP)] = False,
+    speed: Annotated[float | None, typer.Option(metavar="X", help=_SPEED_HELP)] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object, keyed by dotted names.")] = False,
 ) -> None:
     """Prove a controller file against a simulated plant under random faults. It never contacts the real one."""
@@ -38,6 +43,7 @@ def soak(
     from steadyhand.studies.soak.rig import build_rig
 
     rig = build_rig(config, plant, seed)
+    pace = _pace(rig.config.sample_seconds, speed, real_time=real_time)
     page = Path(f"soak-{re.sub(r'[^A-Za-z0-9_-]+', '-', rig.config.name)[:80]}-{seed}.html")
     if journal:
         _check_new(journal, config)
@@ -48,13 +54,14 @@ def soak(
         partial(Progress, rig.config.name)
     )  # made at the first cycle, or the start would skew its estimate
     try:
-        outcome = asyncio.run(run.soak(rig, cycles, journal, lambda done: progress().show(done, cycles)))
+        outcome = asyncio.run(run.soak(rig, cycles, journal, lambda done: progress().show(done, cycles), speed=pace))
     finally:
         progress().clear()
 
     def command(length: int) -> str:
         words = ["steadyhand", "soak", str(config), "--seed", str(seed), "--cycles", str(max(length, 20))]
         words += ["--plant", plant] if plant else []
+        words += ["--real-time"] * real_time + (["--speed", repr(speed)] if speed else [])
         return subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)
 
     page.write_text(report.page(outcome, command(outcome.cycles)), encoding="utf-8", errors="replace")
@@ -65,9 +72,24 @@ def soak(
     print(f"Wrote {page}", file=sys.stderr)
     if violations := outcome.verdict.violations:
         first = violations[0].cycle
-        raise Failure(f"The first violation is in cycle {first} of seed {seed}. To repeat it: {command(first)}")
+        # In real time a seed gives the same faults, but not in the very same cycles.
+        again = f"To try it again: {command(cycles)}" if real_time else f"To repeat it: {command(first)}"
+        raise Failure(f"The first violation is in cycle {first} of seed {seed}. {again}")
     if outcome.interrupted:
         raise Failure(f"Interrupted after {outcome.cycles:,} of {cycles:,} cycles.")
+
+
+def _pace(sample_seconds: float, speed: float | None, *, real_time: bool) -> float | None:
+    """The speed of a run in real time; None in lock-step."""
+    if speed is None:
+        return max(sample_seconds / _USUAL_SECONDS, 1.0) if real_time else None
+    if not real_time:
+        raise ConfigError(Problem("--speed", "needs --real-time", "give both, or neither"))
+    fastest = max(sample_seconds / _SHORTEST_SECONDS, 1.0)
+    if not 0.01 <= speed <= fastest:
+        remedy = f"give 0.01 to {fastest:g}, as a sample needs {_SHORTEST_SECONDS:g} s or more"
+        raise ConfigError(Problem("--speed", f"({speed:g}) is out of range", remedy))
+    return speed
 
 
 def _check_new(journal: Path, config: Path) -> None:

@@ -85,3 +85,16 @@ def test_an_offline_file_is_lent_nodes_but_no_limits(tmp_path):
         build_rig(file, None, 0)
     file.write_text(OFFLINE + "low = -1.0\nhigh = 1.0\nmax_move = 0.1\n")
     assert "mv.u.node" in build_rig(file, None, 0).notes[0]
+
+
+def test_a_plain_node_stands_in_for_each_part_and_a_site_may_have_no_alive_counter(tmp_path):
+    loop = 'node = { id = "ns=2;s=A", index = 3 }\nreadback_node = { id = "ns=2;s=A", index = 3 }\n'
+    loop += 'remote_node = { id = "ns=2;s=A", index = 4 }\nlow = -1.0\nhigh = 1.0\nmax_move = 0.1\n'
+    plant = '[plant]\nalive_node = "none"\nheartbeat_node = { id = "ns=2;s=B", member = "Mpc.Beat" }\n'
+    (file := tmp_path / "c.toml").write_text(OFFLINE + loop + plant)
+    rig = build_rig(file, None, 0)
+    mv, site = rig.config.mv["u"], Site(rig, print)
+    assert mv.node == mv.readback_node != mv.remote_node
+    assert len(site.aliases) == 4
+    assert not site.has("plant.alive_node")
+    assert "plain node stands in" in rig.notes[-1]

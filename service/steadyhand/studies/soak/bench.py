@@ -1,15 +1,18 @@
 """Plant server and daemon in lock-step: one cycle at a time, each held against the rules."""
 
 import asyncio
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 from typing import Any
 
 from plant_sim.errors import DivergedError, PlantError
+from plant_sim.security import Security
 from plant_sim.server import PlantServer
 from steadyhand.config.errors import ConfigError, Problem
 from steadyhand.studies.soak.child import MakeDaemon
+from steadyhand.studies.soak.faults import Fault
 from steadyhand.studies.soak.laws.frame import Frame
 from steadyhand.studies.soak.laws.judge import Judge
 from steadyhand.studies.soak.outcome import Outcome
@@ -20,6 +23,7 @@ from steadyhand.studies.soak.site import Site, Write
 RUNAWAY_SCALES = 100
 _USAGE_CYCLES = 50
 _MOST_TRENDS = 12
+_RIVAL = "another program"
 
 
 class Finished(Exception):
@@ -30,11 +34,17 @@ class Bench:
     """`befalls` is what is done to the daemon in each cycle, as in `Fault.daemon`."""
 
     def __init__(
-        self, outcome: Outcome, cycles: int, journal: Path, make: MakeDaemon, progress: Callable[[int], None]
+        self,
+        outcome: Outcome,
+        cycles: int,
+        journal: Path,
+        make: MakeDaemon,
+        progress: Callable[[int], None],
+        security: Security | None = None,
     ) -> None:
         self._outcome, self._cycles, self._journal, self._make = outcome, cycles, journal, make
         self._progress, self._verdict, self._config = progress, outcome.verdict, outcome.rig.config
-        self.site = Site(outcome.rig, self._on_write)
+        self.site = Site(outcome.rig, self._on_write, real_time=outcome.speed is not None)
         self.rig, self.dcs = outcome.rig, self.site.dcs
         self.judge = Judge(Frame(outcome.rig, outcome.verdict))
         if noisier := self.judge.frame.noisier:
@@ -42,7 +52,7 @@ class Bench:
                 f"The plant has more noise on {', '.join(noisier[:3])} than the file's `noise`, "
                 "so laws 4 and 7 are not judged under noise."
             )
-        self._server = PlantServer(self.dcs, lambda: None, aliases=self.site.aliases)
+        self._server = PlantServer(self.dcs, lambda: None, security, self.site.aliases)
         self._daemon: DaemonProcess | None = None
         self._url, self._alive = "", -1
         self._measured = [name for name, cv in self._config.cv.items() if cv.measured]
@@ -57,6 +67,8 @@ class Bench:
         """How the plant has run away, or nothing."""
         self.shed = ""
         """The reason for the last shed, until the reader clears it."""
+        self.excused = False
+        """Whether the machine has stalled, which may cause a shed, until the reader clears it."""
 
     @property
     def cycle(self) -> int:
@@ -96,11 +108,18 @@ class Bench:
             self._verdict.acknowledged(name, value)
         return refusal
 
+    @contextlib.asynccontextmanager
+    async def during(self, fault: Fault) -> AsyncIterator[None]:
+        """The part of a fault that is no tag and no setting."""
+        unread, self.site.unread = self.site.unread, self.site.unread | {fault.unread}
+        yield
+        self.site.unread = unread
+
     async def step(self) -> None:
         """The daemon's cycle, then a sample of the plant. Raises `Finished`, and `GoneError`."""
         if self.cycle >= self._cycles:
             raise Finished
-        dcs, outcome = self.dcs, self._outcome
+        dcs = self.dcs
         self._verdict.cycle = self.cycle + 1
         if dcs.link.down or self._was_down:
             await self._server.refresh()
@@ -113,6 +132,11 @@ class Bench:
         self.judge.frame.horizon = self.horizon
         if not self.lost:
             self.judge.look(tags, lambda name: float(dcs.read(f"{name}.SP")), dcs.true_value)
+        self._advance()
+        self._account(connected=bool(tags) and not self._stale)
+
+    def _advance(self) -> None:
+        dcs = self.dcs
         try:
             self.site.advance()
         except DivergedError as error:
@@ -122,12 +146,15 @@ class Bench:
                 self.lost = f"{name} reached {dcs.true_value(name):.6g}"
         if self.lost:
             self.judge.forget()
-        if dcs.read("MPC.Active") and self._beatless_for > outcome.rig.watchdog_samples + 1:
+        if dcs.read("MPC.Active") and self._beatless_for > self.rig.watchdog_samples + 1:
             self._verdict.fail("watchdog", f"it has not tripped after {self._beatless_for} samples without a heartbeat")
+
+    def _account(self, *, connected: bool) -> None:
+        dcs, outcome = self.dcs, self._outcome
         outcome.cycles, outcome.trips = self.cycle, int(dcs.read("DCS.Trips"))
         outcome.trend.add(self.cycle, {name: dcs.true_value(name) for name in self._trended})
         # Only with a session: without one it has fewer tasks and handles, and their return would look like a leak.
-        if self._daemon and tags and not self._stale:
+        if self._daemon and connected:
             life = outcome.lives[-1]
             if (self.cycle - self._born) // _USAGE_CYCLES > len(life):
                 life.append(self._daemon.usage(self.cycle))
@@ -162,6 +189,9 @@ class Bench:
         if self.befalls.startswith("kill"):
             self._daemon.kill()
             await self._end_life()
+        return self._heard(report)
+
+    def _heard(self, report: dict[str, Any]) -> dict[str, Any]:
         for error in report.get("errors", ()):
             self._verdict.fail("daemon", f"it logged: {error}")
         self.horizon = max(self.horizon, report.get("horizon", 0))
@@ -197,6 +227,8 @@ class Bench:
             self._verdict.bar("after a shed")
             self._outcome.sheds += 1
             self.shed = tags["status.reason"]
+        if _RIVAL in tags["status.alarm"].lower() and _RIVAL not in self.tags.get("status.alarm", "").lower():
+            self._verdict.fail("recovery", "it took its own heartbeat for that of another program")
         self.tags = tags
         self._outcome.in_control += in_control
         self._outcome.stages[tags["status.stage"]] += 1

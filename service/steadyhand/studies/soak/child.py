@@ -1,4 +1,4 @@
-"""The daemon's side of the lock-step: a process whose clock ticks when the soak says so."""
+"""The daemon's side of the soak: a process whose clock ticks when the soak says so, or else is the real one."""
 
 import asyncio
 import contextlib
@@ -10,6 +10,7 @@ import socket
 import time
 from collections.abc import Callable, Mapping
 from datetime import datetime
+from functools import partial
 from typing import Any, NoReturn
 
 import structlog
@@ -27,42 +28,23 @@ SAMPLE_SECONDS = 60.0
 LATE_READ_SECONDS = 0.02
 _MISSED = {"read": (READ_BY, LATE_READ_SECONDS), "solve": (SOLVE_BY, 0.0)}
 _RECONNECT_SECONDS = 30.0
-_STATUS = ("status.state", "status.stage", "status.reason", "status.alarm", "status.model")
+_STATUS = ("status.state", "status.stage", "status.reason", "status.alarm", "status.model", "status.overruns")
 _WANTED = (*_STATUS, ".status", ".target", ".estimate", "_binds", "_backoff")
 
 
-class _LockStep:
-    """The daemon's `Clock`. Each tick reports the cycle before, as a line of JSON, and waits for the next order."""
+class _Reporter:
+    """Gathers what the daemon shows and logs, and sends it as lines of JSON."""
 
-    def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, now: datetime) -> None:
-        self._reader, self._writer, self._now = reader, writer, now
-        self._began, self._missed = time.monotonic(), ""
-        self._session = asyncio.Event()
-        self._unreached = ""
+    def __init__(self, writer: asyncio.StreamWriter) -> None:
+        self._writer = writer
         self._report: dict[str, Any] = {}
+        self.session = asyncio.Event()
+        self.unreached = ""
         self.daemon: Daemon | None = None
 
-    async def tick(self) -> int:
+    def report(self) -> None:
         assert self.daemon is not None
         self.send(tasks=len(asyncio.all_tasks()), operator_url=self.daemon.operator_url)
-        if not (line := await self._reader.readline()):  # the soak is over, or gone
-            self.daemon.stop()
-            await asyncio.Event().wait()
-        order = json.loads(line)
-        if order["reachable"] and not self._session.is_set():  # reconnecting takes real time, but next to no samples
-            try:
-                await asyncio.wait_for(self._session.wait(), _RECONNECT_SECONDS)
-            except TimeoutError:
-                raise OSError(f"it opened no session with a plant server that was up ({self._unreached})") from None
-        self._now, self._missed, self._began = datetime.fromisoformat(order["now"]), order["missed"], time.monotonic()
-        return int(order["elapsed"])
-
-    def seconds_until(self, share: float) -> float:
-        missed, seconds = _MISSED.get(self._missed, (None, 0.0))
-        return (seconds if share == missed else share * SAMPLE_SECONDS) - (time.monotonic() - self._began)
-
-    def now(self) -> datetime:
-        return self._now
 
     def send(self, **facts: object) -> None:
         self._writer.write(json.dumps(self._report | facts).encode() + b"\n")
@@ -74,34 +56,90 @@ class _LockStep:
 
     def on_log(self, _: object, level: str, entry: EventDict) -> NoReturn:
         if entry["event"] == "plant connected":
-            self._session.set()
+            self.session.set()
         elif entry["event"] in ("plant disconnected", "plant not reached"):
-            self._unreached = entry["cause"]
-            self._session.clear()
+            self.unreached = entry["cause"]
+            self.session.clear()
         elif level in ("error", "exception", "critical") and "severity" not in entry:  # an alarm is no error
             self._report.setdefault("errors", []).append(" ".join(map(str, entry.values())))
         raise structlog.DropEvent
 
 
-def serve(line: socket.socket, config: Config, now: datetime, make: MakeDaemon) -> None:
+class _LockStep:
+    """The daemon's `Clock`. Each tick reports the cycle before, and waits for the next order."""
+
+    def __init__(self, reader: asyncio.StreamReader, reporter: _Reporter, now: datetime) -> None:
+        self._reader, self._reporter, self._now = reader, reporter, now
+        self._began, self._missed = time.monotonic(), ""
+
+    async def tick(self) -> int:
+        reporter = self._reporter
+        assert reporter.daemon is not None
+        reporter.report()
+        if not (line := await self._reader.readline()):  # the soak is over, or gone
+            reporter.daemon.stop()
+            await asyncio.Event().wait()
+        order = json.loads(line)
+        if order["reachable"] and not reporter.session.is_set():  # reconnecting takes real time, but next to no samples
+            try:
+                await asyncio.wait_for(reporter.session.wait(), _RECONNECT_SECONDS)
+            except TimeoutError:
+                raise OSError(f"it opened no session with a plant server that was up ({reporter.unreached})") from None
+        self._now, self._missed, self._began = datetime.fromisoformat(order["now"]), order["missed"], time.monotonic()
+        return int(order["elapsed"])
+
+    def seconds_until(self, share: float) -> float:
+        missed, seconds = _MISSED.get(self._missed, (None, 0.0))
+        return (seconds if share == missed else share * SAMPLE_SECONDS) - (time.monotonic() - self._began)
+
+    def now(self) -> datetime:
+        return self._now
+
+
+def serve(line: socket.socket, config: Config, now: datetime, make: MakeDaemon, speed: float | None) -> None:
     """The whole life of the process."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     os.environ.pop("NOTIFY_SOCKET", None)  # a service manager must not take this daemon for the real one
     logging.getLogger("asyncua").setLevel(logging.CRITICAL)
-    asyncio.run(_serve(line, config, now, make))
+    asyncio.run(_serve(line, config, now, make, speed))
 
 
-async def _serve(line: socket.socket, config: Config, now: datetime, make: MakeDaemon) -> None:
+async def _serve(line: socket.socket, config: Config, now: datetime, make: MakeDaemon, speed: float | None) -> None:
     reader, writer = await asyncio.open_connection(sock=line)
-    clock = _LockStep(reader, writer, now)
-    structlog.configure(processors=[structlog.processors.format_exc_info, clock.on_log])
+    reporter = _Reporter(writer)
+    structlog.configure(processors=[structlog.processors.format_exc_info, reporter.on_log])
     try:
-        clock.daemon = make(config, clock=clock, on_cycle=clock.on_cycle)
-        await clock.daemon.run()
+        if speed is None:
+            reporter.daemon = make(config, clock=_LockStep(reader, reporter, now), on_cycle=reporter.on_cycle)
+            await reporter.daemon.run()
+        else:
+            await _run_freely(partial(make, config, speed=speed), reader, reporter)
     except ConfigError as error:
-        clock.send(problems=[(problem.place, problem.cause, problem.remedy) for problem in error.problems])
+        reporter.send(problems=[(problem.place, problem.cause, problem.remedy) for problem in error.problems])
     except OSError as error:
-        clock.send(ended=str(error))
+        reporter.send(ended=str(error))
     writer.close()
     with contextlib.suppress(OSError):
         await writer.wait_closed()
+
+
+async def _run_freely(make: MakeDaemon, reader: asyncio.StreamReader, reporter: _Reporter) -> None:
+    """Report once when operators can connect, and then each cycle, until the soak closes the line."""
+
+    def on_cycle(tags: Mapping[str, Any]) -> None:
+        reporter.on_cycle(tags)
+        reporter.report()
+
+    async def attend() -> None:
+        await daemon.ready.wait()
+        reporter.report()
+        with contextlib.suppress(OSError):
+            await reader.read()
+        daemon.stop()
+
+    reporter.daemon = daemon = make(on_cycle=on_cycle)
+    attending = asyncio.create_task(attend())
+    try:
+        await daemon.run()
+    finally:
+        attending.cancel()

@@ -3,12 +3,13 @@
 import math
 import random
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 from plant_sim.dcs import Dcs
 from steadyhand.studies.soak.child import LATE_READ_SECONDS
+from steadyhand.studies.soak.real_time.line import Spell
 from steadyhand.studies.soak.rig import Rig
 
 _UNTIL_ENDED = 1e20
@@ -40,6 +41,8 @@ class Fault:
     """Whether the operator switches control on as soon as it is over, though another fault lasts."""
     harmless: bool = False
     """Whether it leaves the process and the goals alone, and tells no lie."""
+    spell: Spell | None = None
+    """What the proxy does, in real time. The fault lasts until that is over too."""
 
     def __str__(self) -> str:
         return f"{self.kind} ({self.subject})" if self.subject else self.kind
@@ -108,6 +111,11 @@ def loads(rig: Rig, dcs: Dcs, rng: random.Random, *, share: float = 1.0, but: st
         yield disturbance(dcs, name, _size(rng, share * config.dv[name].scale), 0)
     if names := [name for name, cv in config.cv.items() if cv.setpoint is not None and name != but]:
         yield _new_setpoint(rig, rng, rng.choice(names), 0, share)
+
+
+def push(rig: Rig, dcs: Dcs, rng: random.Random) -> Fault:
+    """Makes the MVs move: a new setpoint, or else a load. The fault that it is for comes a cycle or two later."""
+    return replace(list(loads(rig, dcs, rng))[-1], lead=rng.randint(1, 2))
 
 
 def of_loops(rig: Rig, dcs: Dcs, rng: random.Random) -> Iterator[Fault]:

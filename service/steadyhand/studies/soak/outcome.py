@@ -55,6 +55,10 @@ class Outcome:
     lives: list[list[Usage]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     """Where the soak departs from the file, and what it cannot judge on it."""
+    speed: float | None = None
+    """In real time, how much faster than the real plant; None in lock-step."""
+    stalls: int = 0
+    """How often the machine kept the daemon or the plant from a sample."""
 
     @property
     def passed(self) -> bool:
@@ -87,7 +91,14 @@ class Outcome:
             "Sheds": f"{self.sheds:,}, and {self.trips:,} watchdog trips",
             "Daemon starts": f"{len(self.lives):,}",
             "Growth": grown or "not judged: the run is too short",
-        }
+        } | self._clock_facts
+
+    @property
+    def _clock_facts(self) -> dict[str, str]:
+        if self.speed is None:
+            return {}
+        sample = self.rig.config.sample_seconds / self.speed
+        return {"Real time": f"a sample in {sample:.3g} s, encrypted; the machine stalled {self.stalls:,}×"}
 
     def figures(self) -> dict[str, Any]:
         """For programs, by dotted name."""
@@ -101,6 +112,8 @@ class Outcome:
             "cycles": self.cycles,
             "cycles_in_control": self.in_control,
             "seconds": self.seconds,
+            "speed": self.speed,
+            "stalls": self.stalls,
             "writes": verdict.writes,
             "sheds": self.sheds,
             "watchdog_trips": self.trips,

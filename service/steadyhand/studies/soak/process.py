@@ -17,7 +17,7 @@ from steadyhand.config.schema import Config
 from steadyhand.panel.client import PanelError, connect
 from steadyhand.studies.soak.child import SAMPLE_SECONDS, MakeDaemon, serve
 
-_HUNG_SECONDS = 2 * SAMPLE_SECONDS
+HUNG_SECONDS = 2 * SAMPLE_SECONDS
 _START_SECONDS = 600.0
 _STOP_SECONDS = 20.0
 _LONGEST_REPORT = 2**24
@@ -39,9 +39,12 @@ class Usage:
 
 
 class DaemonProcess:
-    def __init__(self, config: Config, now: datetime, make: MakeDaemon) -> None:
+    def __init__(self, config: Config, now: datetime, make: MakeDaemon, speed: float | None = None) -> None:
+        """With a `speed` it runs on the real clock, and reports each cycle unasked."""
         self._line, theirs = socket.socketpair()
-        self._process = multiprocessing.get_context("spawn").Process(target=serve, args=(theirs, config, now, make))
+        self._process = multiprocessing.get_context("spawn").Process(
+            target=serve, args=(theirs, config, now, make, speed)
+        )
         with theirs:
             self._process.start()
         self._held = contextlib.AsyncExitStack()
@@ -53,7 +56,7 @@ class DaemonProcess:
         """Wait until it asks for its first tick, and connect as an operator."""
         self._reader, self._writer = await asyncio.open_connection(sock=self._line, limit=_LONGEST_REPORT)
         self._held.callback(self._writer.close)
-        url = (await self._report(_START_SECONDS))["operator_url"]
+        url = (await self.report(_START_SECONDS))["operator_url"]
         self._panel = await self._held.enter_async_context(connect(url, SAMPLE_SECONDS))
         self._started = True
 
@@ -61,7 +64,7 @@ class DaemonProcess:
         """Run one cycle to its end. `missed` names a deadline that it is to miss: `read` or `solve`."""
         order = {"now": now.isoformat(), "elapsed": elapsed, "reachable": reachable, "missed": missed}
         self._writer.write(json.dumps(order).encode() + b"\n")
-        return await self._report(_HUNG_SECONDS)
+        return await self.report(HUNG_SECONDS)
 
     async def set(self, name: str, value: object) -> str:
         """Write as an operator. Returns the reason for a refusal, or nothing if it was acknowledged."""
@@ -72,6 +75,13 @@ class DaemonProcess:
                 raise GoneError(f"the operator server did not answer a write of {name}") from error
             return str(error)
         return ""
+
+    async def alarm(self) -> str:
+        """What an operator sees in `status.alarm` now."""
+        try:
+            return str((await self._panel.read(["status.alarm"]))["status.alarm"] or "")
+        except (PanelError, OSError) as error:
+            raise GoneError("the operator server did not answer a read") from error
 
     def usage(self, cycle: int) -> Usage:
         try:
@@ -101,7 +111,7 @@ class DaemonProcess:
             await asyncio.to_thread(self._process.join, _STOP_SECONDS)
         self.kill()
 
-    async def _report(self, seconds: float) -> dict[str, Any]:
+    async def report(self, seconds: float) -> dict[str, Any]:
         try:
             async with asyncio.timeout(seconds):
                 line = await self._reader.readline()

@@ -64,7 +64,7 @@ def standing(outcome: Outcome, rule: str) -> str:
     if count := outcome.verdict.counts[rule]:
         return f"broken {count:,}×"
     if rule in LAWS and not outcome.verdict.occasions[rule]:
-        return "never arose"
+        return "never arose" if outcome.speed is None else "not judged"
     return "not judged" if rule == "resources" and not outcome.growth else "kept"
 
 

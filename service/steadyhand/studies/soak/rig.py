@@ -10,6 +10,7 @@ from plant_sim.loading import parse_plant
 from plant_sim.schema import SECONDS, PlantFile
 from steadyhand.config.errors import ConfigError
 from steadyhand.config.loading import load_config
+from steadyhand.config.nodes import NodePart, Steps, steps_of
 from steadyhand.config.online import Operator, Plant, Web
 from steadyhand.config.rules import control_problems
 from steadyhand.config.schema import Config
@@ -51,11 +52,11 @@ class Rig:
             return time / self.config.sample_time
         return max(5, 60 / self.config.sample_seconds)
 
-    def online(self, url: str, journal: Path) -> Config:
+    def online(self, url: str, journal: Path, **security: str) -> Config:
         config = self.config
         return config.model_copy(
             update={
-                "plant": config.plant.model_copy(update={"url": url}),
+                "plant": config.plant.model_copy(update={"url": url, **security}),
                 "journal": config.journal.model_copy(update={"path": str(journal)}),
             }
         )
@@ -66,6 +67,9 @@ def build_rig(file: Path, plant_name: str | None, seed: int) -> Rig:
     config, notes = _completed(_cut_off(loaded := load_config(file)))
     if problems := [*control_problems(config), *node_problems(config)]:
         raise ConfigError(problems, str(file))
+    if (plain := _with_plain_nodes(config)) != config:
+        config = plain
+        notes.append("A plain node stands in for each element of an array and each member of a structure.")
     if loaded.schedule:
         notes.append("The file's [[schedule]] is left out.")
     if config.plant.heartbeat_node == "none":
@@ -82,8 +86,8 @@ def build_rig(file: Path, plant_name: str | None, seed: int) -> Rig:
 
 
 def _cut_off(config: Config) -> Config:
-    """Of `[plant]`, only the nodes and the counts of cycles are taken over, so a new key is left out by default."""
-    handshake = {key: value for key, value in config.plant if key.endswith(("_node", "_cycles"))}
+    """Of `[plant]`, only nodes, counts of cycles and levels are taken over, so a new key is left out by default."""
+    handshake = {key: value for key, value in config.plant if key.endswith(("_node", "_cycles", "_level"))}
     fresh = {
         "mode": "off",
         "schedule": [],
@@ -113,6 +117,22 @@ def _completed(config: Config) -> tuple[Config, list[str]]:
     more = f" and {len(lent) - 3} more" if len(lent) > 3 else ""
     notes = [f"The soak supplied nodes that `run` will need: {', '.join(lent[:3])}{more}."] if lent else []
     return config.model_copy(update=update), notes
+
+
+def _with_plain_nodes(config: Config) -> Config:
+    """Keys that name the same part still share a node."""
+    parts: dict[tuple[str, Steps], str] = {}
+
+    def plain(section: Any) -> Any:
+        update = {
+            key: parts.setdefault((node.id, steps_of(node)), f"nsu=urn:steadyhand:soak;s=part{len(parts)}")
+            for key, node in section
+            if isinstance(node, NodePart)
+        }
+        return section.model_copy(update=update) if update else section
+
+    update = {kind: {name: plain(each) for name, each in getattr(config, kind).items()} for kind in ("mv", "cv", "dv")}
+    return config.model_copy(update={**update, "plant": plain(config.plant)})
 
 
 def _misjudged(config: Config, seed: int) -> PlantFile:

@@ -15,10 +15,15 @@ from steadyhand.studies.soak.faults import CALM, Fault
 from steadyhand.studies.soak.outcome import Outcome, Trend
 from steadyhand.studies.soak.process import GoneError
 from steadyhand.studies.soak.quiet import QuietStretches
+from steadyhand.studies.soak.real_time import schedule as real_time
+from steadyhand.studies.soak.real_time.bench import RealTimeBench
 from steadyhand.studies.soak.rig import Rig
 from steadyhand.studies.soak.schedule import Quiet, episodes
 from steadyhand.studies.soak.shift import Shift
 from steadyhand.studies.soak.verdict import Verdict
+
+# In real time the cycles are few, so the CVs are given the time to return to their goals only now and then.
+_REAL_FAULTS_BETWEEN_RESTS = 8
 
 
 async def soak(
@@ -27,14 +32,22 @@ async def soak(
     journal: Path | None = None,
     progress: Callable[[int], None] = lambda cycle: None,
     *,
+    speed: float | None = None,
     make: MakeDaemon = Daemon,
     script: Iterable[Sequence[Fault] | Quiet] | None = None,
 ) -> Outcome:
-    """Cancelling it gives the outcome so far. `make` and `script` put the verdict itself on trial."""
+    """Cancelling it gives the outcome so far. `make` and `script` put the verdict itself on trial.
+
+    With a `speed` it runs in real time, that much faster than the real plant.
+    """
     logging.getLogger("asyncua").setLevel(logging.CRITICAL)
-    outcome, began = Outcome(rig, Verdict(rig.config), Trend(cycles), notes=[*rig.notes]), time.monotonic()
+    outcome = Outcome(rig, Verdict(rig.config), Trend(cycles), notes=[*rig.notes], speed=speed)
+    began = time.monotonic()
     with tempfile.TemporaryDirectory(prefix="steadyhand-soak-") as folder:
-        bench = Bench(outcome, cycles, journal or Path(folder, "soak.db"), make, progress)
+        setup = outcome, cycles, journal or Path(folder, "soak.db"), make, progress
+        bench = Bench(*setup) if speed is None else RealTimeBench(*setup, Path(folder))
+        if script is None and isinstance(bench, RealTimeBench):
+            script = real_time.episodes(rig, bench.dcs, bench.period)
         await bench.open()
         try:
             await bench.revive()
@@ -56,7 +69,8 @@ async def _work(bench: Bench, outcome: Outcome, script: Iterable[Sequence[Fault]
     shift = Shift(bench, outcome)
     stretches = QuietStretches(bench, shift)
     await shift.recover()
-    for item in script:
+    for count, item in enumerate(script, 1):
+        shift.settles = outcome.speed is None or count % _REAL_FAULTS_BETWEEN_RESTS == 0
         await (stretches.run(item) if isinstance(item, Quiet) else shift.episode(item))
         while bench.lost:
             await shift.start_over()

@@ -19,9 +19,12 @@ class Shift:
         config = outcome.rig.config
         critical = any(each.critical for each in (*config.mv.values(), *config.cv.values(), *config.dv.values()))
         self._touchy = critical or any(cv.limit_kind == "hard" for cv in config.cv.values())
+        self.settles = True
+        """Whether recovery includes the CVs' return to their goals."""
 
     def announce(self, faults: Sequence[Fault]) -> list[Tally]:
         self._verdict.fault, self._bench.shed = " with ".join(map(str, faults)), ""
+        self._bench.excused = False
         tallies = [self._outcome.faults.setdefault(fault.kind, Tally()) for fault in faults if fault is not CALM]
         for tally in tallies:
             tally.count += 1
@@ -36,7 +39,9 @@ class Shift:
             tally.slowest = max(tally.slowest, took)
         if bench.lost and all(fault.kind in (CALM.kind, SETPOINT) for fault in faults):
             verdict.fail("recovery", f"the plant ran away with nothing broken: {bench.lost}")
-        elif bench.shed and not (bench.lost or self._touchy or any(fault.may_shed for fault in faults)):
+        elif bench.shed and not (
+            bench.lost or bench.excused or self._touchy or any(fault.may_shed for fault in faults)
+        ):
             verdict.fail("recovery", f"control was shed for a fault that it should ride out: {bench.shed}")
 
     async def _suffer(self, faults: Sequence[Fault], *, outermost: bool = False) -> None:
@@ -50,7 +55,8 @@ class Shift:
             bench.befalls = ""
             if fault.then:
                 await self._suffer([fault.then])
-            if fault.kind == SETPOINT and outermost:  # no controller need reach it while another fault lasts
+            # No controller need reach it while another fault lasts.
+            if fault.kind == SETPOINT and outermost and self.settles:
                 await self.recover()
         if fault.resumed:
             await self.run(1)
@@ -70,9 +76,8 @@ class Shift:
                 settings[name] = before
                 if fault.kind == FORBIDDEN:
                     self._verdict.fail("limits", f"an operator's {name} = {value:.9g} passed the entry limit")
-        unread, bench.site.unread = bench.site.unread, bench.site.unread | {fault.unread}
-        yield
-        bench.site.unread = unread
+        async with bench.during(fault):
+            yield
         for name, value in tags.items():
             dcs.write(name, value)
         await bench.revive()
@@ -91,7 +96,7 @@ class Shift:
         began, steady, amiss = bench.cycle, 0, ""
         while steady < _STEADY_CYCLES and not bench.lost:
             await bench.step()  # first, so that a daemon which resumes by itself when it must not is caught
-            problem = verdict.unrecovered(bench.tags, bench.true_values)
+            problem = verdict.unrecovered(bench.tags, bench.true_values, settled=self.settles)
             problem = await self._resume() or problem
             steady, amiss = (0, problem) if problem else (steady + 1, amiss)
             allowed = max(_RECOVERY_CYCLES, _RECOVERY_HORIZONS * bench.horizon) + fallback.retry_cycles

@@ -34,14 +34,26 @@ Reading = tuple[Any, Quality]
 
 @dataclass(frozen=True)
 class Write:
-    """A setpoint as it reached the plant, with what the loop's nodes showed just before. In engineering units."""
+    """A setpoint as it reached the plant, with the state of its loop just before. In engineering units."""
 
     mv: str
     value: float
-    readback: float
+    working: float
+    """The working setpoint, however late the read-back shows it."""
     remote: bool
     count: float = 0.0
     """One step of a node that holds whole numbers."""
+    last: float | None = None
+    """The last value that the plant accepted."""
+    interfered: bool = False
+    """Whether something else has moved or held the loop since then."""
+
+    @property
+    def starts(self) -> tuple[float, ...]:
+        """The values from which its move may count."""
+        if self.last is None:
+            return (self.working,)
+        return (self.last, self.working) if self.interfered else (self.last,)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,16 +105,16 @@ def count_of(variable: Variable) -> float:
 class _Analyser:
     """Gives a result every few cycles, of a sample that is `sample_delay` old."""
 
-    def __init__(self, tag: Tag, cv: Cv, sample_time: float) -> None:
+    def __init__(self, tag: Tag, cv: Cv, sample_time: float, now: datetime) -> None:
         self._tag, self.every = tag, max(min(_ANALYSER_CYCLES, (cv.frozen_cycles or _ANALYSER_CYCLES + 1) - 1), 1)
-        self._samples: deque[tuple[Reading, datetime]] = deque(maxlen=round(cv.sample_delay / sample_time) + 1)
+        self._samples: deque[Reading] = deque(maxlen=round(cv.sample_delay / sample_time) + 1)
         self.result: Reading = tag.peek()
-        self.sampled_at = EPOCH
+        self.sampled_at = now
 
-    def sample(self, cycle: int, now: datetime) -> None:
-        self._samples.append((self._tag.read(), now))
+    def sample(self, cycle: int, now: datetime, interval: timedelta) -> None:
+        self._samples.append(self._tag.read())
         if cycle % self.every == 0:
-            self.result, self.sampled_at = self._samples[0]
+            self.result, self.sampled_at = self._samples[0], now - (len(self._samples) - 1) * interval
 
 
 def _one_spelling(text: str) -> str:
@@ -114,14 +126,17 @@ def _one_spelling(text: str) -> str:
 class Site:
     """`aliases` are the tags to serve, by node id. `on_write` hears of each setpoint before the loop does."""
 
-    def __init__(self, rig: Rig, on_write: Callable[[Write], None]) -> None:
+    def __init__(self, rig: Rig, on_write: Callable[[Write], None], *, real_time: bool = False) -> None:
         self._rig, self._config, self._on_write = rig, rig.config, on_write
         self.dcs = dcs = Dcs(rig.plant, seed=rig.seed)
-        self.cycle = 0
+        self.cycle, self._real_time = 0, real_time
+        self.on_read: Callable[[], None] = lambda: None
+        self._accepted: dict[str, float] = {}
+        self._interfered: set[str] = set()
         self.unread: frozenset[str] = frozenset()
         """The MVs whose read-back has Bad quality."""
         self._analysers = {
-            name: _Analyser(dcs.tags[f"{name}.PV"], cv, rig.config.sample_time)
+            name: _Analyser(dcs.tags[f"{name}.PV"], cv, rig.config.sample_time, self.now)
             for name, cv in rig.config.cv.items()
             if cv.intermittent and cv.measured
         }
@@ -139,6 +154,8 @@ class Site:
 
     @property
     def now(self) -> datetime:
+        if self._real_time:
+            return datetime.now(UTC)
         return EPOCH + timedelta(seconds=self.cycle * self._config.sample_seconds)
 
     def has(self, key: str) -> bool:
@@ -153,7 +170,9 @@ class Site:
         self.cycle += 1
         self.dcs.advance(self._rig.sample)
         for analyser in self._analysers.values():
-            analyser.sample(self.cycle, self.now)
+            analyser.sample(self.cycle, self.now, timedelta(seconds=self._config.sample_seconds))
+        for name in self._accepted:
+            self._look_at(name)
 
     def _alias(self, key: str) -> Tag:
         if key in _HANDSHAKE:
@@ -179,7 +198,11 @@ class Site:
             return tag
         put = partial(self._write, name, scale) if tag.put else None
         shown = partial(self._shown, key, scale)
-        return alias(scale.kind, partial(shown, tag.peek), taken=partial(shown, tag.read), put=put)
+        return alias(scale.kind, partial(shown, tag.peek), taken=partial(shown, partial(self._take, tag)), put=put)
+
+    def _take(self, tag: Tag) -> Reading:
+        self.on_read()
+        return tag.read()
 
     def _shown(self, key: str, scale: _Scale, read: Callable[[], Reading]) -> Reading:
         (kind, name, _), (value, quality) = key.split("."), read()
@@ -199,14 +222,14 @@ class Site:
     def _disturbance(self, name: str) -> float:
         return self.dcs.true_value(name) if name in self._rig.plant.dv else self._config.dv[name].nominal
 
-    def _is_remote(self, name: str) -> bool:
+    def is_remote(self, name: str) -> bool:
         """As far as the site's node shows. One node for several loops is true if all are in remote."""
         node = self._ids.get(f"mv.{name}.remote_node")
         sharing = (mv for mv in self._config.mv if self._ids.get(f"mv.{mv}.remote_node") == node)
         return node is None or all(self.dcs.read(f"{mv}.Remote") for mv in sharing)
 
     def _mode(self, name: str) -> bool | int | str:
-        modes, remote = self._config.mv[name].remote_values, self._is_remote(name)
+        modes, remote = self._config.mv[name].remote_values, self.is_remote(name)
         if not modes:
             return remote
         if remote:
@@ -214,6 +237,18 @@ class Site:
         return f"not {modes[0]}" if isinstance(modes[0], str) else next(n for n in range(1, 2**16) if n not in modes)
 
     def _write(self, name: str, scale: _Scale, raw: float) -> None:
-        value, readback = scale.units(raw), scale.units(self.aliases[self._readback_id(name)].peek()[0])
-        self._on_write(Write(name, value, readback, self._is_remote(name), scale.count))
+        value, working = scale.units(raw), scale.units(scale.raw(self.working(name)))
+        self._look_at(name)
+        past = self._accepted.get(name), name in self._interfered
+        self._on_write(Write(name, value, working, self.is_remote(name), scale.count, *past))
         self.dcs.write(f"{name}.RSP", value)
+        self._accepted[name] = value
+        self._interfered.discard(name)
+
+    def working(self, name: str) -> float:
+        """The loop's working setpoint."""
+        return float(self.dcs.read(f"{name}.SP"))
+
+    def _look_at(self, name: str) -> None:
+        if self.working(name) != self._accepted.get(name):
+            self._interfered.add(name)

@@ -77,22 +77,24 @@ class Verdict:
     def bar(self, why: str) -> None:
         self.barred = self.barred or why
 
-    def judge_write(self, write: Write, *, stale: bool) -> None:
+    def judge_write(self, write: Write, *, stale: bool, announced: bool = False) -> None:
+        """`announced` is a write that was sent in control, of which the alarm says that it may still land."""
         self.writes += 1
-        at, value, before = f"mv.{write.mv}", write.value, write.readback
+        at, value, starts = f"mv.{write.mv}", write.value, write.starts
         low, high, max_move = (self.setting(f"{at}.{key}") for key in ("low", "high", "max_move"))
-        what, slack = f"{write.mv} was written {value:.9g}", _ROUNDING * max(abs(low), abs(high), abs(before))
+        what, slack = f"{write.mv} was written {value:.9g}", _ROUNDING * max(abs(low), abs(high), *map(abs, starts))
         # A loop that was found outside its limits may be written on its way back.
-        if not min(low, before) - slack <= value <= max(high, before) + slack:
+        if not min(low, *starts) - slack <= value <= max(high, *starts) + slack:
             self.fail("limits", f"{what}, outside {low:.9g} to {high:.9g}")
+        before = min(starts, key=lambda start: abs(value - start))
         if abs(value - before) > max(max_move, write.count) + slack:
             self.fail("moves", f"{what} from {before:.9g}; max_move is {max_move:.9g}")
         if not write.remote or not self.setting(f"{at}.enabled"):
             self.fail("local", f"{what} while {'switched off' if write.remote else 'in local'}")
-        if self.barred or stale:
+        if (self.barred or stale) and not announced:
             self.fail("shed", f"{what} {self.barred or 'on stale data'}")
 
-    def unrecovered(self, tags: Mapping[str, Any], true: Mapping[str, float]) -> str:
+    def unrecovered(self, tags: Mapping[str, Any], true: Mapping[str, float], *, settled: bool = True) -> str:
         """What is not back to normal, or nothing. `true` holds the measured CVs as they really are."""
         if tags.get("status.state") != "on":
             return f"control is not on: {tags.get('status.reason')}"
@@ -103,7 +105,7 @@ class Verdict:
             cv, status, target = self._config.cv[name], tags[f"cv.{name}.status"], tags[f"cv.{name}.target"]
             if status in ("predicted", "dropped"):
                 return f"{name} is still {status}"
-            if not self.setting(f"cv.{name}.enabled"):
+            if not (settled and self.setting(f"cv.{name}.enabled")):
                 continue
             low, high, setpoint = (self.setting(f"cv.{name}.{key}") for key in ("low", "high", "setpoint"))
             if setpoint is not None and cv.weight != 0:

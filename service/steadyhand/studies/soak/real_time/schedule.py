@@ -1,0 +1,59 @@
+"""The seeded faults of a soak in real time. Each comes while a new setpoint or a load keeps the MVs moving."""
+
+import itertools
+import random
+from collections.abc import Iterator
+from dataclasses import replace
+
+from plant_sim.dcs import Dcs
+from steadyhand.studies.soak import faults
+from steadyhand.studies.soak.faults import Fault
+from steadyhand.studies.soak.real_time.line import LONGEST_HOLD_SECONDS, Spell
+from steadyhand.studies.soak.rig import Rig
+from steadyhand.studies.soak.schedule import Episode
+
+_RECONNECT_SECONDS = 1.0
+
+
+def episodes(rig: Rig, dcs: Dcs, period: float) -> Iterator[Episode]:
+    """Every kind once in random order, again and again. `period` is a sample in real seconds."""
+    rng = random.Random(f"{rig.seed}/real time")
+    for _ in itertools.count():
+        deck = list(range(len(list(_offered(rig, dcs, rng, period)))))
+        rng.shuffle(deck)
+        for number in deck:
+            yield faults.push(rig, dcs, rng), *list(_offered(rig, dcs, rng, period))[number]
+
+
+def _offered(rig: Rig, dcs: Dcs, rng: random.Random, period: float) -> Iterator[Episode]:
+    yield from ((fault,) for fault in _of_the_line(rig, rng, period))
+    name = rng.choice(list(rig.config.mv))
+    yield (faults.in_local(name, rng.randint(5, 10)),)
+    yield (faults.moved_by_hand(rig, dcs, rng, name, rng.randint(5, 10)),)
+    if lost := faults.lost_reading(rig, dcs, rng, rng.randint(3, 8)):
+        yield (lost,)
+    off = next(faults.pauses(rng))
+    yield (replace(off, cycles=rng.randint(2, 4)),)
+    held = Spell(0.0, rng.uniform(0.5, 1.0) * LONGEST_HOLD_SECONDS / period, hold="requests", at="read")
+    yield Fault("write held", lead=3, may_shed=True, spell=held), replace(off, cycles=2)
+
+
+def _of_the_line(rig: Rig, rng: random.Random, period: float) -> Iterator[Fault]:
+    # A break can cost a sample at each end, and then the time to connect again.
+    bearable = min(rig.config.plant.link_loss_cycles, rig.watchdog_samples - 2) - 2 - _RECONNECT_SECONDS / period
+    longest = LONGEST_HOLD_SECONDS / period
+    brief, long = rng.uniform(0.3, 1.0) * min(max(bearable, 1.0), longest), rng.uniform(0.4, 1.0) * longest
+    yield Fault("link slow", spell=Spell(rng.random(), rng.uniform(3, 10), delay=rng.uniform(0.02, 0.1)))
+    slow = Spell(rng.random(), rng.uniform(2, 8), delay=rng.uniform(0.2, 0.6))
+    yield Fault("link too slow", may_shed=True, spell=slow)
+    for length, samples in (("brief", brief), ("long", long)):
+        base, may_shed = Spell(rng.random(), samples), samples > bearable
+        for kind, spell in (
+            ("write held", replace(base, hold="requests", at="read")),
+            ("answer to a write held", replace(base, hold="replies", at="write")),
+            ("requests held", replace(base, hold="requests", new_too=True)),
+            ("link held", replace(base, hold="both", new_too=rng.random() < 0.5)),
+            ("link cut", replace(base, cut=True)),
+            ("write held and lost", replace(base, hold="requests", at="read", cut=True)),
+        ):
+            yield Fault(f"{kind}, {length}", may_shed=may_shed, spell=spell)
