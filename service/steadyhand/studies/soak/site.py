@@ -247,7 +247,7 @@ class Site:
 
     def working(self, name: str) -> float:
         """The loop's working setpoint."""
-        return float(self.dcs.read(f"{name}.SP"))
+        return float(self.dcs.actual(f"{name}.SP"))
 
     def _look_at(self, name: str) -> None:
         if self.working(name) != self._accepted.get(name):
