@@ -36,11 +36,16 @@ _REMEDIES = {
 _CLOSING_SECONDS = 2.0
 
 
+class _Console(Client):
+    async def _renew_channel_loop(self) -> None:
+        """The plant spares this channel, and a renewal by asyncua would fail on a `Server.ClockOffset`."""
+
+
 @contextlib.asynccontextmanager
 async def connected(options: argparse.Namespace) -> AsyncIterator[tuple[Client, int]]:
     """Yields the client and the index of the plant's namespace. Another server is asked only for its endpoints."""
     url = options.url
-    client = Client(url, timeout=options.timeout, watchdog_intervall=3600)
+    client = _Console(url, timeout=options.timeout, watchdog_intervall=3600)
     client.description = CONSOLE  # asyncua starts the session's name with this
     try:
         await _prepare(client, options)

@@ -114,6 +114,8 @@ class Nodes:
         item.ParentNodeId, item.ReferenceTypeId = parent, ua.NodeId(ua.Int32(reference))
         item.RequestedNewNodeId, item.TypeDefinition = node, ua.NodeId(ua.Int32(kind))
         is_variable = isinstance(attributes, ua.VariableAttributes)
+        if is_variable:
+            attributes.ArrayDimensions = attributes.ArrayDimensions or None  # as Part 3 has it for a scalar
         item.NodeClass = ua.NodeClass.Variable if is_variable else ua.NodeClass.Object
         item.BrowseName, item.NodeAttributes = name, attributes
         self._server.iserver.node_mgt_service.add_nodes([item])[0].StatusCode.check()

@@ -153,12 +153,17 @@ class Processor(UaProcessor):
             milliseconds = max(round(1000 * lifetime), 1)
             token.RevisedLifetime = ua.UInt32(min(token.RevisedLifetime or milliseconds, milliseconds))
             seconds = _TOKEN_GRACE * token.RevisedLifetime / 1000
-            self._expiry = asyncio.get_running_loop().call_later(seconds, self._expire)
+            self._expire_in(seconds)
         return replace(token, CreatedAt=server_time(self._link))
 
-    def _expire(self) -> None:
-        if not self.is_console:
-            self._transport.close()
+    def _expire_in(self, seconds: float) -> None:
+        def expire() -> None:
+            if self.session is None:  # it may yet be the console's
+                self._expire_in(max(seconds, 1.0))
+            elif not self.is_console:
+                self._transport.close()
+
+        self._expiry = asyncio.get_running_loop().call_later(seconds, expire)
 
     async def _after(self, delay: float, then: Callable[[], Awaitable[None]]) -> None:
         await asyncio.sleep(delay)

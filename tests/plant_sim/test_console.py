@@ -78,6 +78,7 @@ def test_a_refused_write_is_named_and_exits_1(url, command):
 
 async def test_it_can_end_the_faults_that_keep_other_clients_out(url, command):
     faults = {"Server.MaxSessions": 1, "Link.Busy": 1000, "Server.State": 1, "feed.Missing": 1, "Link.WriteDelay": 600}
+    faults |= {"Server.TokenLifetime": 0.001, "Server.ClockOffset": -7200}
     async with Client(url, timeout=30, watchdog_intervall=600):
         for scale in (1, 0):
             words = [word for tag, value in faults.items() for word in (tag, value * scale)]

@@ -129,6 +129,8 @@ async def test_a_short_token_has_the_servers_time_and_ends_the_channel_unless_re
         token = protocol._connection.security_token
         assert token.RevisedLifetime == 250
         assert abs(datetime.now(UTC) + timedelta(hours=2) - token.CreatedAt) < timedelta(minutes=5)
+        request = ua.CreateSessionParameters(RequestedSessionTimeout=600_000)
+        await client.uaclient.create_session(request)
         await until(lambda: protocol.transport is None or protocol.transport.is_closing())
 
 
