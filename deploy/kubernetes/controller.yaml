@@ -34,6 +34,7 @@ data:
     private_key = "/run/keys/client.key"
     server_certificate = "/run/keys/dcs.der"
     heartbeat_node = "nsu=urn:steadyhand:plant;s=MPC.Heartbeat"
+    alive_node = "nsu=urn:steadyhand:plant;s=DCS.Alive"
     permit_node = "nsu=urn:steadyhand:plant;s=MPC.Permit"
     active_node = "nsu=urn:steadyhand:plant;s=MPC.Active"
 

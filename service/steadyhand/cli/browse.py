@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -17,11 +18,13 @@ if TYPE_CHECKING:
     from steadyhand.link.browsing import Listed, Listing
 
 _LONGEST_VALUE = 60
+_ESCAPE = re.compile(r"\\U(000[0-9A-F]{5}|0010[0-9A-F]{4})")
+"""How the table spells a character that cannot be printed."""
 
 
 def browse(
     url: Annotated[str, typer.Argument(metavar="URL", help="The server, such as opc.tcp://127.0.0.1:4840.")],
-    config: Annotated[Path | None, typer.Option(help="Take security and login from this controller file.")] = None,
+    config: Annotated[Path | None, typer.Option(help="Take security and login from this file's plant table.")] = None,
     node: Annotated[str | None, typer.Option(help="Start at this node id, not at the top.")] = None,
     depth: Annotated[int, typer.Option(min=1, max=100, help="How many levels to go down.")] = 8,
     limit: Annotated[int, typer.Option(min=1, max=100_000, help="How many nodes to visit, folders included.")] = 2000,
@@ -30,30 +33,36 @@ def browse(
     """List a server's variables with their type, access and value. Writes nothing."""
     import asyncio
 
+    from steadyhand.cli.table import printable
     from steadyhand.config.online_rules import url_problem
     from steadyhand.link.nodes import id_problem
 
+    node = node and _ESCAPE.sub(lambda match: chr(int(match[1], 16)), node)
     if problem := url_problem("URL", url) or (node is not None and id_problem("--node", node)):
         raise ConfigError(problem)
     listing = asyncio.run(_walk(url, _plant(config), node, depth, limit))
-    described = {listed.id: _described(listed) for listed in listing.variables}
     if as_json:
-        print(json.dumps(described, allow_nan=False))
-    else:
-        _print(described)
+        print(json.dumps({str(listed.node): _described(listed) for listed in listing.variables}, allow_nan=False))
+    elif listing.variables or not listing.refused:
+        _print(listing.variables)
     for note in _notes(listing, depth, limit):
-        print(note, file=sys.stderr)
+        print(printable(note), file=sys.stderr)
+    if listing.refused:
+        raise typer.Exit(1)
 
 
 def _plant(path: Path | None) -> "Plant":
     from steadyhand.config.errors import Problem
-    from steadyhand.config.loading import load_config
+    from steadyhand.config.loading import parse_config
     from steadyhand.config.online import Plant
+    from steadyhand.config.text import read_toml
     from steadyhand.link.security import security_problems
 
     if path is None:
         return Plant(security="none")
-    config = load_config(path, need_model=False)
+    # Only [plant] counts, as the rest of the file is written from what this command lists.
+    tables = {"sample_time": 1.0, "mv": {"u": {}}, "cv": {"y": {}}, "plant": read_toml(path).get("plant", {})}
+    config = parse_config(tables, path.absolute().parent, str(path), need_model=False)
     if config.plant.security is None:
         raise ConfigError(Problem("plant.security", "is missing", 'name a security policy, or say "none"'), str(path))
     if problems := security_problems(config):
@@ -80,38 +89,48 @@ async def _walk(url: str, plant: "Plant", node: str | None, depth: int, limit: i
 
 def _described(listed: "Listed") -> dict[str, object]:
     from steadyhand.link import values
+    from steadyhand.link.parts.layouts import encoded
 
     item, value = listed.inspected, values.content(listed.inspected.data)
-    kind = item.type.name
-    if isinstance(value, list):
-        kind, value = f"{kind}[{len(value)}]", None
+    kind, lengths = item.type.name, []
+    while isinstance(value, list):
+        lengths.append(str(len(value)))
+        value = value[0] if value else None
+    if lengths or encoded(value) is not None:
+        kind, value = f"{kind}[{','.join(lengths)}]".removesuffix("[]"), None
     elif not isinstance(value, int | float | None) or (isinstance(value, float) and not math.isfinite(value)):
         value = str(value)
     access = "/".join(word for word, given in (("read", item.readable), ("write", item.writable)) if given) or "none"
     return {"path": listed.path, "type": kind, "access": access, "value": value, "status": values.quality(item.data)}
 
 
-def _print(described: dict[str, dict[str, object]]) -> None:
+def _print(variables: list["Listed"]) -> None:
     from steadyhand.cli.table import printable
 
     rows = [("node", "type", "access", "value", "path")]
-    for node, item in described.items():
+    for listed in variables:
+        item = _described(listed)
         value = item["value"]
         text = f"{value:.7g}" if isinstance(value, float) else json.dumps(value, ensure_ascii=False)
         text = text if value is not None else "" if item["status"] == "Good" else str(item["status"])
         text = text if len(text) <= _LONGEST_VALUE else f"{text[: _LONGEST_VALUE - 1]}…"
-        rows.append((as_toml(node), str(item["type"]), str(item["access"]), printable(text), printable(item["path"])))
+        node = as_toml(listed.node) if isinstance(listed.node, str) else str(listed.node)
+        rows.append((node, str(item["type"]), str(item["access"]), printable(text), printable(item["path"])))
     widths = [min(max(map(len, column)), 80) for column in zip(*rows, strict=True)]
     for row in rows:
         print("  ".join(map(str.ljust, row, widths)).rstrip())
 
 
 def _notes(listing: "Listing", depth: int, limit: int) -> list[str]:
-    from steadyhand.cli.table import printable
+    from steadyhand.link.browsing import MOST_ELEMENTS
+    from steadyhand.link.parts.place import length_of
 
-    notes = [printable(f"The server refused to list {place}.") for place in listing.refused]
+    notes = list(listing.remarks)
+    if any((length_of(listed.inspected.data) or 0) > MOST_ELEMENTS for listed in listing.variables):
+        notes.append(f"Of each array, the first {MOST_ELEMENTS} elements are listed; name the others in the same way.")
     if listing.too_many:
         notes.append(f"Stopped after {limit:,} nodes; raise --limit, or start lower with --node.")
     if listing.too_deep:
         notes.append(f"There are nodes below level {depth}; raise --depth, or start lower with --node.")
-    return notes
+    remedy = "give a login that may browse with --config, or start elsewhere with --node"
+    return notes + [f"The server refused to list {place}; {remedy}." for place in listing.refused]

@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from urllib.parse import unquote
 
 from asyncua import ua
@@ -20,7 +20,10 @@ PERMIT = "plant.permit_node"
 ALIVE = "plant.alive_node"
 
 # asyncua passes over a part that it does not know, and would read "nss=2;i=5" as a node of namespace 0.
-_ID = re.compile(r"\s*(?:ns= *(\d{1,5}) *;|nsu=[^;]+;)? *(?:i= *(\d{1,10})\s*|[sgb]=.+)", re.ASCII)
+_ID = re.compile(r"\s*(?:ns= *(\d{1,5}) *;|nsu=[^;]+;)? *(?:i= *(\d{1,10})\s*|[sgb]=.+)", re.ASCII | re.DOTALL)
+# asyncua gives a byte that is not UTF-8 as half a character, which TOML cannot hold. A private character stands in.
+_STAND_INS = {0xDC00 + byte: 0xF0000 + byte for byte in range(0x80, 0x100)}
+_BYTES = {stand_in: half for half, stand_in in _STAND_INS.items()}
 
 
 class LinkError(Exception):
@@ -67,6 +70,14 @@ def node_problems(config: Config) -> list[Problem]:
     return [problem for key, node in named_nodes(config).items() if (problem := id_problem(key, id_of(node)))]
 
 
+def alive_problems(config: Config) -> list[Problem]:
+    """A file that is meant to go online should say whether the site has an alive counter."""
+    if config.plant.url is None or config.plant.alive_node is not None:
+        return []
+    remedy = 'name a counter that the PLC increments, or say "none" if the site has none'
+    return [Problem(ALIVE, "is not set, so a PLC that stops with Good values is noticed late, if at all", remedy)]
+
+
 def id_problem(key: str, text: str) -> Problem | None:
     """What is wrong with the spelling of a node id."""
     if (match := _ID.fullmatch(text)) and int(match[1] or 0) < 2**16 and int(match[2] or 0) < 2**32:
@@ -102,9 +113,9 @@ def _mode_problem(key: str, kind: Type, modes: Sequence[int | str] | None) -> Pr
     return None
 
 
-def shared_problems(config: Config, ids: Mapping[str, ua.NodeId]) -> list[Problem]:
+def shared_problems(config: Config, ids: Mapping[str, Hashable]) -> list[Problem]:
     """Written nodes that are spelled differently, but are one node on this server."""
-    first_use: dict[ua.NodeId, str] = {}
+    first_use: dict[Hashable, str] = {}
     return [
         Problem(key, f"is the same node as {other}", "give each value that is written its own node")
         for key in written_keys(config)
@@ -112,21 +123,30 @@ def shared_problems(config: Config, ids: Mapping[str, ua.NodeId]) -> list[Proble
     ]
 
 
+def for_file(text: str) -> str:
+    """A server's text as a controller file can hold it, even if the server does not keep to UTF-8."""
+    return text.translate(_STAND_INS)
+
+
 def portable(node: ua.NodeId, namespaces: Sequence[str]) -> str:
     """An id with its namespace's URI in place of the index: the inverse of `resolve`."""
-    if not 0 < node.NamespaceIndex < len(namespaces) or not namespaces[node.NamespaceIndex]:
-        return ua.NodeId.to_string(node)
-    uri = namespaces[node.NamespaceIndex].replace("%", "%25").replace(";", "%3B")
-    return f"nsu={uri};{ua.NodeId(node.Identifier).to_string()}"
+    index, name = node.NamespaceIndex, ua.NodeId(node.Identifier).to_string()
+    if isinstance(node.Identifier, bytes) and name.startswith("b=0x"):  # base64 that would be taken for hexadecimal
+        name = f"b=0x{node.Identifier.hex()}"
+    if not 0 < index < len(namespaces) or not namespaces[index] or namespaces.index(namespaces[index]) != index:
+        return for_file(f"ns={index};{name}" if index else name)
+    return for_file(f"nsu={namespaces[index].replace('%', '%25').replace(';', '%3B')};{name}")
 
 
 def resolve(key: str, text: str, namespaces: Sequence[str]) -> ua.NodeId:
     """The id that `text` has in a session. Namespace indexes move when a server restarts; URIs do not."""
-    parsed = ua.NodeId.from_string(text)
+    parsed = ua.NodeId.from_string(text.translate(_BYTES))
     index: int = parsed.NamespaceIndex
     if uri := getattr(parsed, "NamespaceUri", None):
         known = next((spelling for spelling in (uri, unquote(uri)) if spelling in namespaces), None)
         if known is None:
-            raise LinkError(f"{key} names the namespace {uri}, but the server has only {', '.join(namespaces)}")
+            raise LinkError(
+                f"{key} names the namespace {uri}, but the server has only {', '.join(map(str, namespaces))}"
+            )
         index = namespaces.index(known)
     return ua.NodeId(parsed.Identifier, ua.Int16(index))

@@ -1,81 +1,223 @@
 """Where each value that a controller file names lies on one server, and how it is read and written there."""
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 from asyncua import ua
 from asyncua.ua.attribute_ids import AttributeIds
+from asyncua.ua.status_codes import StatusCodes
+from asyncua.ua.uaerrors import UaStatusCodeError
 
-from steadyhand.config.nodes import NodePart, id_of
+from steadyhand.config.nodes import NodePart, id_of, steps_of
 from steadyhand.link import values
-from steadyhand.link.nodes import LinkError, resolve
+from steadyhand.link.nodes import LinkError, id_problem, resolve
+from steadyhand.link.parts.layouts import LayoutError, Piece, encoded, follow
+from steadyhand.link.parts.locating import Locator, UnusableError, Wish
+from steadyhand.link.parts.place import Place, experience_of, failed, length_of, value_item
 from steadyhand.link.peer import Peer
 from steadyhand.link.values import Type
 
-_CHANGED = 0xC000
-"""The bits StructureChanged and SemanticsChanged of a status."""
+__all__ = ["Place", "Prepared", "locate", "prepare", "read"]
 
-
-@dataclass(frozen=True)
-class Place:
-    """What has been learnt of one value. It holds until a download to the PLC changes it."""
-
-    node: ua.NodeId | None
-    type: Type = Type.Variant
-    """Variant while it is not known."""
-    fault: str = ""
-    """Why it cannot be used, as the end of a sentence that starts with its key. Then it is not read or written."""
-
-    @property
-    def identity(self) -> Hashable:
-        """Equal for two spellings of one value."""
-        return self.node
-
-    def outdated_by(self, data: ua.DataValue) -> bool:
-        """Whether this result of `read` shows that the place must be located again."""
-        if values.quality(data) in ("BadNodeIdUnknown", "BadNodeIdInvalid") or values.status(data) & _CHANGED:
-            return True
-        return values.content(data) is not None and data.Value is not None and data.Value.VariantType != self.type
+_REFUSALS = ("BadIndexRangeInvalid", "BadIndexRangeNoData", "BadNotSupported", "BadNotImplemented")
+_Holder = tuple[ua.NodeId, int | None]
+"""What one item of a request reads or writes: a node, or one element of it."""
 
 
 @dataclass(frozen=True)
 class Prepared:
-    """A Write request for some changes."""
+    """A Write request for some changes. `items` is empty if none of them can be made."""
 
     items: list[ua.WriteValue]
+    outcomes: list[int | ua.StatusCode]
+    """For each change, the position of the item that makes it, or why none does."""
 
     def statuses(self, answers: Sequence[ua.StatusCode]) -> list[ua.StatusCode]:
         """One for each change, from the server's answers to `items`."""
-        return list(answers)
+        return [answers[outcome] if isinstance(outcome, int) else outcome for outcome in self.outcomes]
 
 
 async def locate(peer: Peer, nodes: Mapping[str, str | NodePart], written: Collection[str]) -> dict[str, Place]:
     """The place of each key. A value is read only where attributes tell too little, as its device may be slow."""
-    places, ids = {}, {}
-    for key, text in nodes.items():
+    locator, places, wishes = Locator(peer), {}, {}
+    for key, node in nodes.items():
         try:
-            ids[key] = resolve(key, id_of(text), peer.namespaces)
+            if problem := id_problem(key, id_of(node)):
+                raise LinkError(str(problem))
+            resolved = resolve(key, id_of(node), peer.namespaces)
+            wishes[key] = Wish(resolved, steps_of(node), key in written, key.endswith(".forecast_node"))
         except LinkError as error:
             places[key] = Place(None, fault=str(error).removeprefix(f"{key} "))
-    for (key, node), declared in zip(
-        ids.items(), await peer.read_nodes(list(ids.values()), AttributeIds.DataType), strict=True
-    ):
-        if not values.is_good(declared.StatusCode):
-            fault = f"({nodes[key]}) is no variable of the server ({values.quality(declared)})"
-            places[key] = Place(node, fault=fault)
-            continue
-        kind = await peer.type_of(declared, ua.DataValue())
-        if kind is Type.Variant and key in written:
-            kind = await peer.type_of(declared, *await peer.read_nodes([node]))
-        places[key] = Place(node, kind)
+    for descending in (True, False):
+        await locator.look_ahead(wishes.values())
+        for key, wish in list(wishes.items()):
+            try:
+                if descending:
+                    wishes[key] = await locator.descend(wish)
+                else:
+                    places[key] = await locator.place(wish)
+            except (UnusableError, LayoutError, UaStatusCodeError) as error:
+                places[key] = Place(wishes.pop(key).node, fault=f"({nodes[key]}) {_cause(error)}")
     return {key: places[key] for key in nodes}
 
 
 async def read(peer: Peer, places: Sequence[Place]) -> list[ua.DataValue]:
-    """Their values, in one request if the server allows that."""
-    return await peer.read_nodes([place.node for place in places if place.node])
+    """Their values, in one request if the server allows that. A part has the status of the whole."""
+    reading = await _Reading.of(peer, places, thorough=False)
+    results = [reading.value(place) for place in places]
+    outdated = (place for place, data in zip(places, results, strict=True) if place.outdated_by(data))
+    experience_of(peer).doubted.update(place.node for place in outdated if place.node)
+    return results
 
 
 async def prepare(peer: Peer, changes: Sequence[tuple[Place, ua.Variant]]) -> Prepared:
-    """The request that makes these changes in this order. It writes nothing, and must be sent at once."""
-    return Prepared([values.write_item(place.node, value) for place, value in changes if place.node])
+    """The request that makes these changes in this order. It writes nothing, and must be sent at once.
+
+    The changed members of one structure go in one item, where the last of them stands.
+    """
+    reading = await _Reading.of(peer, [place for place, _ in changes if place.steps], thorough=True)
+    new: dict[_Holder, ua.Variant] = {}
+    outcomes: list[_Holder | ua.StatusCode] = []
+    for place, value in changes:
+        if place.fault or place.node is None:
+            outcomes.append(ua.StatusCode(ua.UInt32(StatusCodes.BadConfigurationError)))
+            continue
+        holder = (place.node, place.index)
+        if place.index is not None and experience_of(peer).ranged.get(place.node) is False:
+            outcomes.append(ua.StatusCode(ua.UInt32(StatusCodes.BadWriteNotSupported)))
+        elif isinstance(whole := reading.changed(place, value, new.get(holder)), ua.StatusCode):
+            outcomes.append(whole)
+        else:
+            new.pop(holder, None)
+            new[holder] = whole
+            outcomes.append(holder)
+    # A structure that is written back would undo an earlier write to a node inside it.
+    outer = {node for place, _ in changes for node in place.above}
+    inner = {place.node: len(place.above) for place, _ in changes}
+    order = sorted(new, key=lambda holder: (0, inner[holder[0]]) if holder[0] in outer else (1, 0))
+    positions = {holder: position for position, holder in enumerate(order)}
+    items = [_write_item(*holder, new[holder]) for holder in order]
+    return Prepared(items, [positions[each] if isinstance(each, tuple) else each for each in outcomes])
+
+
+class _Reading:
+    """The answers to one Read request, from which each place's value is cut."""
+
+    def __init__(self) -> None:
+        self._held: dict[_Holder, ua.DataValue] = {}
+        self._sources: dict[tuple[ua.NodeId, AttributeIds], ua.DataValue] = {}
+        self._pieces: dict[tuple[_Holder, int], tuple[ua.ExtensionObject, Piece] | int] = {}
+
+    @classmethod
+    async def of(cls, peer: Peer, places: Sequence[Place], *, thorough: bool) -> "_Reading":
+        """Layouts are read along, as a download may swap members unseen. A dictionary is too long for each cycle."""
+        reading, ranged = cls(), experience_of(peer).ranged
+        holders = list(dict.fromkeys((place.node, place.index) for place in places if place.node and not place.fault))
+        asked: dict[_Holder, None] = {}
+        for node, index in holders:  # until it is known what the server makes of a range, it is asked both ways
+            if ranged.get(node) is not False:
+                asked[node, index] = None
+            if not ranged.get(node):
+                asked[node, None] = None
+        catalogues = dict.fromkeys(place.catalogue for place in places if place.catalogue)
+        sources = dict.fromkeys(source for catalogue in catalogues for source in catalogue.sources)
+        checked = [(node, attribute) for node, attribute in sources if thorough or attribute != AttributeIds.Value]
+        items = [value_item(*holder) for holder in asked]
+        items += [ua.ReadValueId(NodeId=node, AttributeId=attribute) for node, attribute in checked]
+        answers = await peer.read_items(items) if items else []
+        got = dict(zip(asked, answers, strict=False))
+        reading._sources = dict(zip(checked, answers[len(asked) :], strict=True))
+        for node, index in holders:
+            whole, cut = got.get((node, None)), got.get((node, index))
+            if index is None:
+                reading._held[node, index] = got[node, None]
+            elif whole is not None:
+                reading._held[node, index] = _element(whole, index)
+                telling = cut is not None and (length_of(cut) or values.quality(cut) in _REFUSALS)
+                if cut is not None and telling and node not in ranged and (length_of(whole) or 0) > max(index, 1):
+                    ranged[node] = length_of(cut) == 1
+            elif (length_of(got[node, index]) or 0) > 1:  # it no longer keeps to the range
+                reading._held[node, index], ranged[node] = failed(StatusCodes.BadIndexRangeInvalid), False
+            else:
+                reading._held[node, index] = _element(got[node, index], 0)
+        return reading
+
+    def value(self, place: Place) -> ua.DataValue:
+        if place.fault or place.node is None:
+            return failed(StatusCodes.BadConfigurationError)
+        data = self._held[place.node, place.index]
+        if not place.steps:
+            return data
+        found = self._find(place)
+        return failed(found) if isinstance(found, int) else replace(data, Value=found[1].value(found[0].Body or b""))
+
+    def changed(self, place: Place, value: ua.Variant, earlier: ua.Variant | None) -> ua.Variant | ua.StatusCode:
+        """What the place's holder is to hold, on top of an `earlier` change to it; or why that cannot be said."""
+        if not place.steps:
+            return value
+        if isinstance(found := self._find(place), int):
+            return ua.StatusCode(ua.UInt32(found))
+        structure, piece = found
+        try:
+            body = piece.replaced((earlier.Value if earlier else structure).Body or b"", value)
+        except LayoutError:
+            return ua.StatusCode(ua.UInt32(StatusCodes.BadTypeMismatch))
+        return ua.Variant(ua.ExtensionObject(structure.TypeId, ua.ByteString(body)), Type.ExtensionObject)
+
+    def _find(self, place: Place) -> tuple[ua.ExtensionObject, Piece] | int:
+        """The structure and the place's piece of it, or a status that says why not."""
+        assert place.node
+        key = ((place.node, place.index), id(place.catalogue))
+        if key not in self._pieces:
+            self._pieces[key] = self._taken_apart(place, self._held[key[0]])
+        if isinstance(whole := self._pieces[key], int):
+            return whole
+        piece, taken = follow(whole[1], place.steps)
+        if piece is None:
+            return StatusCodes.BadNoData
+        if taken < len(place.steps):
+            return StatusCodes.BadIndexRangeNoData if piece.dimensions == 1 else StatusCodes.BadTypeMismatch
+        return whole[0], piece
+
+    def _taken_apart(self, place: Place, data: ua.DataValue) -> tuple[ua.ExtensionObject, Piece] | int:
+        assert place.catalogue
+        if not values.is_good(data.StatusCode):
+            return values.status(data)
+        value = values.content(data)
+        if (structure := encoded(value)) is None:
+            empty = value is None or isinstance(value, ua.ExtensionObject)
+            return StatusCodes.BadNoData if empty else StatusCodes.BadTypeMismatch
+        for source, learnt in place.catalogue.sources.items():
+            if source in self._sources and values.content(self._sources[source]) != learnt:
+                return StatusCodes.BadTypeMismatch
+        try:
+            return structure, place.catalogue.take_apart(structure)
+        except LayoutError:
+            return StatusCodes.BadTypeMismatch
+
+
+def _element(data: ua.DataValue, position: int) -> ua.DataValue:
+    value = values.content(data)
+    if value is None or data.Value is None:
+        return replace(data, Value=ua.Variant())
+    if (length := length_of(data)) is None or not isinstance(value, list):
+        return failed(StatusCodes.BadTypeMismatch)
+    if position >= length:
+        return failed(StatusCodes.BadIndexRangeNoData)
+    return replace(data, Value=ua.Variant(value[position], data.Value.VariantType))
+
+
+def _write_item(node: ua.NodeId, index: int | None, value: ua.Variant) -> ua.WriteValue:
+    if index is None:
+        return values.write_item(node, value)
+    item = values.write_item(node, ua.Variant([value.Value], value.VariantType))
+    item.IndexRange = ua.String(index)
+    return item
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, UaStatusCodeError):
+        return f"cannot be looked up, as the server answers {ua.StatusCode(error.code).name}"
+    if isinstance(error, LayoutError):
+        return f"cannot be taken from its structure, as {error}; have the server show the members as nodes"
+    return str(error)

@@ -8,7 +8,7 @@ from steadyhand.config.rules import control_problems
 from steadyhand.config.schema import Config
 from steadyhand.control.controller import Controller
 from steadyhand.control.design import Design
-from steadyhand.link.nodes import node_problems
+from steadyhand.link.nodes import alive_problems, node_problems
 from steadyhand.studies.check.findings import Finding, Severity
 from steadyhand.studies.check.gains import Gains, review_gains
 from steadyhand.studies.check.horizons import review_horizons
@@ -27,6 +27,7 @@ def review(config: Config, gain_error: float | None = None) -> list[Finding]:
     severity = Severity.ERROR if config.mode == "on" else Severity.WARNING
     findings = [Finding.of(problem, severity) for problem in control_problems(config)]
     findings += [Finding.of(problem) for problem in node_problems(config)]
+    findings += [Finding.of(problem, Severity.WARNING) for problem in alive_problems(config)]
     sound: list[tuple[Config, Design]] = []
     for table, fixed in _each_model(config).items():
         try:

@@ -1,33 +1,45 @@
 """Tries every node of a controller file on each of the plant's servers. Nothing is written."""
 
 import asyncio
+import time
 from dataclasses import replace
+from datetime import UTC, datetime
 
 from asyncua import ua
+from asyncua.ua.object_ids import ObjectIds
+from asyncua.ua.uaerrors import UaStatusCodeError
 
 from steadyhand.config.nodes import id_of
 from steadyhand.config.rules import online_problems
 from steadyhand.config.schema import Config
-from steadyhand.link import values
-from steadyhand.link.browsing import inspect
+from steadyhand.link import places, values
+from steadyhand.link.browsing import Inspected, rights
 from steadyhand.link.connection import describe
+from steadyhand.link.deadline import deadline
 from steadyhand.link.nodes import (
     ALIVE,
     HEARTBEAT,
-    LinkError,
+    alive_problems,
     endpoints,
     id_problem,
     named_nodes,
-    resolve,
     shared_problems,
+    variable_of,
+    written_keys,
 )
-from steadyhand.link.peer import Peer
+from steadyhand.link.parts.place import failed
+from steadyhand.link.peer import STATE, Peer, standard
+from steadyhand.link.places import Place
 from steadyhand.link.security import security_problems
 from steadyhand.studies.check.findings import Finding, Severity
-from steadyhand.studies.check.plausibility import judge_nodes
+from steadyhand.studies.check.plausibility import ERROR, WARNING, judge_node, lasting
 
 _LONGEST_WATCH_SECONDS = 5.0
 _LOOK_SECONDS = 0.1
+_NEVER_SLOW_SECONDS = 0.25
+"""A shorter delay is as likely to be this machine's."""
+_HEALTH = (STATE, standard(ObjectIds.Server_ServiceLevel), standard(ObjectIds.Server_ServerStatus_CurrentTime))
+_SLOW = "check its device and the server's link to it, or raise plant.read_timeout"
 
 
 async def try_nodes(config: Config) -> list[Finding]:
@@ -36,55 +48,157 @@ async def try_nodes(config: Config) -> list[Finding]:
     findings = [Finding.of(problem) for problem in problems]
     if any(problem.place.startswith("plant.") for problem in problems):
         return findings
+    findings += [Finding.of(problem, WARNING) for problem in alive_problems(config)]
     urls = endpoints(config)
     for url in urls:
-        peer = Peer(url, config.plant, f"{config.name} check")
-        try:
-            async with peer.visit():
-                found = await _on_server(config, peer)
-        except Exception as error:  # asyncua lets errors of any type through from a server's answer
-            name = "plant.url" if url == urls[0] else "plant.redundant_urls"
+        name = "plant.url" if url == urls[0] else "plant.redundant_urls"
+        trial = _Trial(config, url, name)
+        failure = await trial.run()
+        found = [_softened(config, item) for item in trial.findings]
+        findings += [replace(item, text=f"at {url} {item.text}") if len(urls) > 1 else item for item in found]
+        if failure:
             remedy = "check the address, that the server runs, and the security and login that it asks for"
-            findings.append(Finding(Severity.ERROR, name, f"({url}) cannot be used: {describe(error)}", remedy))
-        else:
-            findings += [replace(item, text=f"at {url} {item.text}") if len(urls) > 1 else item for item in found]
+            findings.append(Finding(ERROR, name, f"({url}) cannot be used: {failure}", remedy))
     return findings
 
 
-async def _on_server(config: Config, peer: Peer) -> list[Finding]:
-    findings, ids = [], {}
-    for key, node in named_nodes(config).items():
-        text = id_of(node)
-        if id_problem(key, text):  # the offline review has said so
-            continue
+class _Trial:
+    """The check of one server, which the key `name` gives."""
+
+    def __init__(self, config: Config, url: str, name: str) -> None:
+        self._config, self._url, self._name = config, url, name
+        self._written = written_keys(config)
+        # The offline review reports an id that is misspelled.
+        self._nodes = {key: node for key, node in named_nodes(config).items() if not id_problem(key, id_of(node))}
+        self._silent: dict[str, Finding] = {}
+        self._found: list[Finding] = []
+
+    @property
+    def findings(self) -> list[Finding]:
+        return [*self._found, *self._silent.values()]
+
+    async def run(self) -> str:
+        """Why the server cannot be used, or nothing. If a silent node costs the session, it starts again without it."""
+        while True:
+            peer = Peer(self._url, self._config.plant, f"{self._config.name} check", self._config.sample_seconds)
+            silent, self._found = len(self._silent), []
+            try:
+                async with peer.visit():
+                    self._found += await _health(self._config, peer, self._name)
+                    await self._try(peer)
+                return ""
+            except Exception as error:  # asyncua lets errors of any type through from a server's answer
+                if len(self._silent) == silent:
+                    return describe(error)
+
+    async def _try(self, peer: Peer) -> None:
+        wanted = {key: node for key, node in self._nodes.items() if key not in self._silent}
+        located = await places.locate(peer, wanted, self._written)
+        access = dict(zip(located, await rights(peer, [p.node or ua.NodeId() for p in located.values()]), strict=True))
+        prompt = {}
+        for key, place in located.items():
+            data, seconds = await self._timed(peer, key, place)
+            if place.outdated_by(data):
+                place = located[key] = (await places.locate(peer, {key: wanted[key]}, self._written))[key]
+                data, seconds = await self._timed(peer, key, place)
+            if place.fault:
+                cause, _, remedy = place.fault.rpartition("; ") if "; " in place.fault else (place.fault, "", "")
+                self._found.append(Finding(ERROR, key, cause, remedy or "copy the id from `steadyhand browse`"))
+            elif key not in self._silent:
+                node = Inspected(place.type, *access[key], data)
+                self._found += judge_node(self._config, key, place, node, key in self._written)
+                if _is_slow(peer, seconds):
+                    self._found.append(Finding(WARNING, key, _too_slow(peer, seconds), _SLOW))
+                else:
+                    prompt[key] = place
+        identities = {key: place.identity for key, place in located.items() if not place.fault}
+        self._found += map(Finding.of, shared_problems(self._config, identities))
+        _, seconds = await _timed(peer, list(prompt.values()))
+        if _is_slow(peer, seconds):
+            text = _too_slow(peer, seconds, "all nodes together")
+            self._found.append(Finding(WARNING, self._name, text, "raise plant.read_timeout or sample_time"))
+        self._found += await _movement(self._config, peer, {k: prompt[k] for k in (ALIVE, HEARTBEAT) if k in prompt})
+
+    async def _timed(self, peer: Peer, key: str, place: Place) -> tuple[ua.DataValue, float]:
+        """Each node is read alone, so that a slow one can be named."""
         try:
-            ids[key] = resolve(key, text, peer.namespaces)
-        except LinkError as error:
-            cause = str(error).removeprefix(f"{key} ")
-            findings.append(Finding(Severity.ERROR, key, cause, "copy the id from `steadyhand browse`"))
-    inspected = dict(zip(ids, await inspect(peer, list(ids.values())), strict=True))
-    findings += judge_nodes(config, inspected)
-    findings += map(Finding.of, shared_problems(config, ids))
-    watched = {key: ids[key] for key in (ALIVE, HEARTBEAT) if key in ids and not inspected[key].fault}
-    return findings + await _movement(config, peer, watched)
+            async with deadline(2 * peer.timeouts.silence):
+                (data,), seconds = await _timed(peer, [place])
+            return data, seconds
+        except UaStatusCodeError as error:
+            return failed(error.code), 0.0
+        except (TimeoutError, ConnectionError) as error:
+            if isinstance(error, ConnectionError) and peer.cause != describe(TimeoutError()):
+                raise
+            self._silent[key] = Finding(ERROR, key, "is not read in time, as the server gives no answer for it", _SLOW)
+            await peer.read_nodes([STATE])  # a server that works in turn would otherwise delay the next node
+            return ua.DataValue(), 0.0
 
 
-async def _movement(config: Config, peer: Peer, nodes: dict[str, ua.NodeId]) -> list[Finding]:
+async def _timed(peer: Peer, wanted: list[Place]) -> tuple[list[ua.DataValue], float]:
+    """A first read may be slow because it wakes the device, so such a one is tried again."""
+    for _ in range(2):
+        start = time.monotonic()
+        results = await places.read(peer, wanted)
+        if not _is_slow(peer, seconds := time.monotonic() - start):
+            break
+    return results, seconds
+
+
+def _is_slow(peer: Peer, seconds: float) -> bool:
+    return seconds > max(peer.timeouts.read, _NEVER_SLOW_SECONDS)
+
+
+def _too_slow(peer: Peer, seconds: float, what: str = "") -> str:
+    return f"takes {lasting(seconds)} to read{what and ' '}{what}, and a cycle waits {peer.timeouts.read:g} s"
+
+
+def _softened(config: Config, finding: Finding) -> Finding:
+    """The daemon runs without the nodes of a variable that is switched off."""
+    of_variable = finding.name.endswith("node") and not finding.name.startswith("plant.")
+    if finding.severity is ERROR and of_variable and not variable_of(config, finding.name).enabled:
+        return replace(finding, severity=WARNING, remedy=f"before enabling it, {finding.remedy}")
+    return finding
+
+
+async def _health(config: Config, peer: Peer, name: str) -> list[Finding]:
+    before = datetime.now(UTC)
+    state, level, clock = await peer.read_nodes(_HEALTH)
+    now, findings = before + (datetime.now(UTC) - before) / 2, []
+    if number := values.number(state):
+        word = next((known.name for known in ua.ServerState if known == number), f"{number:g}")
+        remedy = "start the PLC or end its test, as the daemon takes no data until then"
+        findings.append(Finding(ERROR, name, f"is in the state {word}, not Running", remedy))
+    if (number := values.number(level)) is not None and number < (least := config.plant.min_service_level):
+        remedy = "check the server's link to its controllers; if it always says so, lower plant.min_service_level"
+        findings.append(Finding(ERROR, name, f"has the ServiceLevel {number:g}, below {least}", remedy))
+    if isinstance(moment := values.content(clock), datetime):
+        offset = (moment.replace(tzinfo=moment.tzinfo or UTC) - now).total_seconds()
+        text = f"has a clock that is {lasting(offset)} {'ahead of' if offset > 0 else 'behind'} this machine's"
+        if abs(offset) > min(max(config.sample_seconds, 5.0), 60.0):
+            remedy = "set both from one time server, as sampling times and certificates depend on them"
+            findings.append(Finding(WARNING, name, text, remedy))
+        else:
+            findings.append(Finding(Severity.NOTE, name, text))
+    return findings
+
+
+async def _movement(config: Config, peer: Peer, nodes: dict[str, Place]) -> list[Finding]:
     """The alive counter should move, and the heartbeat should not."""
     allowed = config.plant.alive_cycles * config.sample_seconds
     seconds = min(allowed, _LONGEST_WATCH_SECONDS) if nodes else 0.0
     seen: dict[str, set[float | None]] = {key: set() for key in nodes}
     for look in range(round(seconds / _LOOK_SECONDS) + 2):
         await asyncio.sleep(_LOOK_SECONDS if look else 0)
-        for key, data in zip(nodes, await peer.read_nodes(list(nodes.values())), strict=True):
+        for key, data in zip(nodes, await places.read(peer, list(nodes.values())), strict=True):
             seen[key].add(values.number(data))
     moved = {key: len(numbers - {None}) > 1 for key, numbers in seen.items()}
     findings = []
     if ALIVE in nodes and not moved[ALIVE]:
-        severity = Severity.ERROR if seconds == allowed else Severity.WARNING
+        severity = ERROR if seconds == allowed else WARNING
         remedy = f"name a counter that the DCS changes at least every {allowed:g} s, or raise plant.alive_cycles"
         findings.append(Finding(severity, ALIVE, f"did not change in {seconds:g} s", remedy))
     if moved.get(HEARTBEAT):
         remedy = "unless that is this controller, stop the other writer or name another node"
-        findings.append(Finding(Severity.WARNING, HEARTBEAT, "is being written by somebody", remedy))
+        findings.append(Finding(WARNING, HEARTBEAT, "is being written by somebody", remedy))
     return findings

@@ -1,51 +1,51 @@
 """Whether the nodes that a server has can do the jobs that a controller file gives them."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from datetime import UTC, datetime
 
 from steadyhand.config.errors import shown
 from steadyhand.config.schema import Config
 from steadyhand.config.variables import Limited, Mv, Screened
 from steadyhand.link import values
 from steadyhand.link.browsing import Inspected
-from steadyhand.link.nodes import ACTIVE, PERMIT, named_nodes, type_problem, variable_of, written_keys
+from steadyhand.link.nodes import ACTIVE, PERMIT, type_problem, variable_of
+from steadyhand.link.places import Place
 from steadyhand.link.scaling import to_raw, to_units
 from steadyhand.studies.check.findings import Finding, Severity
 
 ERROR, WARNING = Severity.ERROR, Severity.WARNING
 _FAR_SCALES = 100
+_UNITS = ((86_400, "days"), (3600, "h"), (60, "min"))
 _SCALING = "check the node and its unit; if it holds raw counts, set raw_range and engineering_range"
 
 
-def judge_nodes(config: Config, nodes: Mapping[str, Inspected]) -> list[Finding]:
-    """For each node, by its key: why it is of no use, or else what it reads and what is odd about that."""
-    texts, written = named_nodes(config), set(written_keys(config))
-    findings: list[Finding] = []
-    for key, node in nodes.items():
-        if fault := _fault(config, key, str(texts[key]), node, key in written):
-            findings.append(fault)
-        elif not values.is_good(node.data.StatusCode):
-            remedy = "check the instrument, and the server's link to its controller"
-            findings.append(Finding(ERROR, key, f"has the quality {values.quality(node.data)}", remedy))
-        elif key.endswith((".node", ".readback_node")):
-            findings += _measurement(config, key, node)
-        else:
-            findings += _signal(config, key, node)
-    return findings
-
-
-def _fault(config: Config, key: str, text: str, node: Inspected, written: bool) -> Finding | None:
-    if node.fault:
-        cause = f"({text}) is no variable of the server ({node.fault})"
-        return Finding(ERROR, key, cause, "copy the id from `steadyhand browse`")
+def judge_node(config: Config, key: str, place: Place, node: Inspected, written: bool) -> Iterator[Finding]:
+    """Why a node is of no use, or else what it reads and what is odd about that."""
     if problem := type_problem(config, key, node.type):
-        return Finding.of(problem)
-    if isinstance(values.content(node.data), list) and not key.endswith(".forecast_node"):
-        return Finding(ERROR, key, "is an array", "name one of its elements")
-    if not node.readable or (written and not node.writable):
+        yield Finding.of(problem)
+    elif not node.readable or (written and not node.writable):
         cause = f"may not be {'written' if node.readable else 'read'}"
-        return Finding(ERROR, key, cause, "check the node, or grant that right to this login on the server")
-    return None
+        yield Finding(ERROR, key, cause, "check the node, or grant that right to this login on the server")
+    elif not values.is_good(node.data.StatusCode):
+        remedy = "check the instrument, and the server's link to its controller"
+        yield Finding(ERROR, key, f"has the quality {values.quality(node.data)}", remedy)
+    else:
+        yield from (_measurement if key.endswith((".node", ".readback_node")) else _signal)(config, key, node)
+        if values.is_forced(node.data):
+            how = "forced" if values.quality(node.data) == "GoodLocalOverride" else "marked as constant"
+            effect = ", so it counts as a bad reading" if key.startswith("cv.") and key.endswith(".node") else ""
+            yield Finding(WARNING, key, f"is {how}{effect}", "lift that in the DCS before going on")
+        if written and place.steps:
+            cause = "is written with its whole structure, so what the PLC has just changed in other members can be lost"
+            remedy = "have the server show the member as a node, or keep in that structure only what is written here"
+            yield Finding(WARNING, key, cause, remedy)
+
+
+def lasting(seconds: float) -> str:
+    """A length of time, in the unit that suits it."""
+    size, unit = next((pair for pair in _UNITS if abs(seconds) >= 1.5 * pair[0]), (1, "s"))
+    return f"{round(abs(seconds) / size, 1):g} {unit}"
 
 
 def _measurement(config: Config, key: str, node: Inspected) -> Iterator[Finding]:
@@ -85,14 +85,20 @@ def _signal(config: Config, key: str, node: Inspected) -> Iterator[Finding]:
         return
     content, number = values.content(node.data), values.number(node.data)
     reads = f"reads {shown(content) if isinstance(content, int | float | str) else content}"
-    yield Finding(Severity.NOTE, key, f"{reads} ({node.type.name})")
+    moment = values.moment(node.data)
+    age = 0.0 if moment is None else (datetime.now(UTC) - moment).total_seconds()
+    since = "" if moment is None else f", {lasting(age)} {'ago' if age >= 0 else 'from now'}"
+    yield Finding(Severity.NOTE, key, f"{reads} ({node.type.name}){since}")
     if key.endswith(".remote_node"):
         if not values.is_remote(node.data, config.mv[key.split(".")[1]].remote_values):
             remedy = "put the loop in remote before going on; if it is, correct remote_values"
             yield Finding(WARNING, key, f"{reads}, which counts as local", remedy)
     elif key.endswith(".sampled_at_node"):
-        if values.moment(node.data) is None:
+        if moment is None:
             yield Finding(WARNING, key, "has never been set", "check that the analyser writes it")
+        elif age < -max(config.sample_seconds, 5.0):
+            remedy = "set the analyser's clock, and have it give UTC"
+            yield Finding(WARNING, key, f"lies {lasting(age)} in the future", remedy)
     elif key == PERMIT and number != 1:
         yield Finding(WARNING, key, f"{reads}, so control is not permitted", "have the DCS set it to true, or 1")
     elif key == ACTIVE and number:

@@ -1,0 +1,96 @@
+"""What is known of one value on one server."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from weakref import WeakKeyDictionary
+
+from asyncua import ua
+from asyncua.ua.attribute_ids import AttributeIds
+
+from steadyhand.config.nodes import Steps
+from steadyhand.link import values
+from steadyhand.link.parts.catalogue import Catalogue
+from steadyhand.link.parts.layouts import encoded
+from steadyhand.link.peer import Peer
+from steadyhand.link.values import Type
+
+CHANGED = 0xC000
+"""The bits StructureChanged and SemanticsChanged of a status."""
+_GONE = ("BadNodeIdUnknown", "BadNodeIdInvalid")
+_RESHAPED = ("BadTypeMismatch", "BadIndexRangeNoData", "BadIndexRangeInvalid")
+
+
+@dataclass(frozen=True)
+class Place:
+    """What has been learnt of one value. It holds until a download to the PLC changes it."""
+
+    node: ua.NodeId | None
+    type: Type = Type.Variant
+    """Variant while it is not known."""
+    fault: str = ""
+    """Why it cannot be used, as the end of a sentence that starts with its key. Then it is not read or written."""
+    index: int | None = None
+    """The element of the node's array."""
+    steps: Steps = ()
+    """The way through the structure that the node, or that element, holds."""
+    catalogue: Catalogue | None = field(default=None, compare=False)
+    above: tuple[ua.NodeId, ...] = ()
+    """The nodes that `node` was found to be a part of."""
+    series: bool = False
+    """Whether an array will do."""
+    arrives_as: Type | None = None
+    """The type of its values, where that is not the one that the server declares."""
+    marks: int = 0
+    """Those bits of `CHANGED` that were set already when it was located."""
+
+    @property
+    def identity(self) -> Hashable:
+        """Equal for two spellings of one value."""
+        return self.node if self.index is None and not self.steps else (self.node, self.index, self.steps)
+
+    def outdated_by(self, data: ua.DataValue) -> bool:
+        """Whether this result of `read` shows that the place must be located again."""
+        quality, value = values.quality(data), values.content(data)
+        if quality in _GONE or values.status(data) & CHANGED & ~self.marks:
+            return True
+        if value is None or data.Value is None:
+            return quality in _RESHAPED and (self.index is not None or bool(self.steps))
+        if (isinstance(value, list) and not self.series) or encoded(value) is not None:
+            return True
+        return self.type is not Type.Variant and data.Value.VariantType not in (self.type, self.arrives_as)
+
+
+@dataclass
+class Experience:
+    """What the reads of one connection have shown, and attributes do not tell."""
+
+    ranged: dict[ua.NodeId, bool] = field(default_factory=dict)
+    """Whether a read of the array keeps to an index range."""
+    doubted: set[ua.NodeId] = field(default_factory=set)
+    """Nodes whose values did not fit what had been learnt, so that locating them has to look at a value."""
+
+
+_EXPERIENCE: WeakKeyDictionary[Peer, Experience] = WeakKeyDictionary()
+
+
+def experience_of(peer: Peer) -> Experience:
+    return _EXPERIENCE.setdefault(peer, Experience())
+
+
+def value_item(node: ua.NodeId, index: int | None = None) -> ua.ReadValueId:
+    """Asks for a node's value, or for one element of it."""
+    item = ua.ReadValueId(NodeId=node, AttributeId=AttributeIds.Value)
+    if index is not None:
+        item.IndexRange = ua.String(index)
+    return item
+
+
+def length_of(data: ua.DataValue) -> int | None:
+    """None unless it is an array of one dimension and Good quality."""
+    value = values.content(data)
+    return len(value) if isinstance(value, list) and not (value and isinstance(value[0], list)) else None
+
+
+def failed(code: int) -> ua.DataValue:
+    """No value, and why."""
+    return ua.DataValue(StatusCode=ua.StatusCode(ua.UInt32(code)))

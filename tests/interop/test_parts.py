@@ -1,0 +1,122 @@
+"""Elements and members on node-opcua, which encodes the structures and honours index ranges."""
+
+import asyncio
+import contextlib
+import json
+import subprocess
+import sys
+import tomllib
+from datetime import UTC, datetime
+
+import pytest
+
+from steadyhand.config.nodes import NodePart
+from steadyhand.link import places, values
+from tests.support import node
+from tests.support.daemon import PATIENCE, free_port
+from tests.support.parts import connected
+
+pytestmark = node.needs_node
+
+
+class Plc:
+    def __init__(self, folder):
+        port = free_port()
+        self.url = f"opc.tcp://127.0.0.1:{port}"
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "encoding": "utf-8"}
+        self.process = subprocess.Popen(node.command("parts.js", port), env=node.environment(folder), **pipes)
+
+    def state(self, **changes):
+        print(json.dumps(changes), file=self.process.stdin, flush=True)
+        return next(json.loads(line[6:]) for line in self.process.stdout if line.startswith("state "))
+
+
+@pytest.fixture(scope="module")
+def plc(tmp_path_factory):
+    plc = Plc(tmp_path_factory.mktemp("plc"))
+    try:
+        plc.state()
+        yield plc
+    finally:
+        plc.process.kill()
+        with contextlib.suppress(BrokenPipeError):
+            plc.process.communicate()
+
+
+def part(name, member=None, index=None):
+    return NodePart(id=f"nsu=urn:test:parts;s={name}", member=member, index=index)
+
+
+async def test_every_kind_of_part_is_read_in_one_request(plc):
+    expected = {
+        part("Setpoints", index=11): 21.0,
+        part("Single", index=0): 7,
+        part("Unit", "Pid.Gain"): 0.25,
+        part("Unit", "Pid.Mode"): 4,
+        part("Unit", "Pid.Tag"): "Kühler",
+        part("Unit", "Loops[2].WorkingSp"): 3.0,
+        part("Unit", "Forecast"): [7.0, 8.0, 9.0],
+        part("Unit", "Forecast[1]"): 8.0,
+        part("Unit", "Taken"): datetime(2020, 5, 1, 8, tzinfo=UTC),
+        part("Unit", "Spare"): None,
+        part("Pids", "WorkingSp", 0): 11.0,
+        part("Derived", "WorkingSp"): 21.0,
+        part("Derived", "Reset"): 90.0,
+        part("Anything", "WorkingSp"): 22.0,
+        part("Opened", "Gain"): 0.25,
+        part("Mode"): 4,
+        part("Number"): 3,
+        NodePart(id="i=2256", member="BuildInfo.ProductName"): "NodeOPCUA-Server",
+    }
+    async with connected(plc.url) as peer:
+        found = await places.locate(peer, {f"{n}.forecast_node": each for n, each in enumerate(expected)}, [])
+        assert [place.fault for place in found.values() if place.fault] == []
+        for _ in range(2):
+            reads = plc.state()["reads"]
+            results = await places.read(peer, list(found.values()))
+            assert plc.state()["reads"] == reads + 1
+            assert list(map(values.content, results)) == list(expected.values())
+            assert not any(map(places.Place.outdated_by, found.values(), results))
+
+
+async def test_a_write_touches_nothing_else(plc):
+    changes = {
+        part("Setpoints", index=3): 1.5,
+        part("Unit", "Loops[1].WorkingSp"): 2.5,
+        part("Single", index=0): 8,
+        part("Pids", "Gain", 1): 0.5,
+        part("Opened", "WorkingSp"): 4.5,
+        part("Derived", "Gain"): 0.75,
+        part("Unit", "Loops[0].Mode"): 1,
+    }
+    async with connected(plc.url) as peer:
+        found = await places.locate(peer, {str(each): each for each in changes}, list(map(str, changes)))
+        assert [place.fault for place in found.values() if place.fault] == []
+        expected = plc.state(Unit={"note": "a longer text, written since"})
+        pairs = zip(found.values(), changes.values(), strict=True)
+        prepared = await places.prepare(peer, [(place, values.variant(value, place.type)) for place, value in pairs])
+        statuses = prepared.statuses(await peer.write_items(prepared.items))
+    assert [status.name for status in statuses] == ["Good"] * 7
+    expected["Setpoints"][3], expected["Single"][0], expected["Pids"][1]["gain"] = 1.5, 8, 0.5
+    expected["Unit"]["loops"][1]["workingSp"], expected["Unit"]["loops"][0]["mode"] = 2.5, 1
+    expected["Opened"]["workingSp"], expected["Derived"]["gain"] = 4.5, 0.75
+    state = plc.state()
+    writes = state.pop("writes")
+    assert state | {"reads": 0, "writes": []} == expected | {"reads": 0, "writes": []}
+    assert [write for write in writes if write[1]] == [["Setpoints", "3"], ["Single", "0"], ["Pids", "1"]]
+    assert (len(writes), writes[-1][0], sum(name == "Opened" for name, _ in writes)) == (6, "Unit", 0)
+
+
+async def test_each_part_that_browse_lists_can_be_pasted_and_reads_that_value(plc):
+    command = [sys.executable, "-m", "steadyhand", "browse", plc.url, "--json"]
+    done = await asyncio.to_thread(subprocess.run, command, capture_output=True, text=True, timeout=PATIENCE)
+    listed = {text: item for text, item in json.loads(done.stdout).items() if text.startswith("{")}
+    nodes = {text: NodePart(**tomllib.loads(f"node = {text}")["node"]) for text in listed}
+    assert {part("Unit", "Loops[2].Gain"), part("Pids", "Mode", 1), part("Derived", "Reset")} < {*nodes.values()}
+    assert [each.index for each in nodes.values() if each.id.endswith("Setpoints")] == list(range(10))
+    assert not [each for each in nodes.values() if each.id.endswith(("Opened", "Matrix"))]
+    assert (done.returncode, "the first 10 elements" in done.stderr) == (0, True)
+    numeric = {text: item["value"] for text, item in listed.items() if isinstance(item["value"], int | float)}
+    async with connected(plc.url) as peer:
+        found = await places.locate(peer, {text: nodes[text] for text in numeric}, [])
+        assert list(map(values.number, await places.read(peer, list(found.values())))) == list(numeric.values())
