@@ -20,7 +20,16 @@ from tests.support.parts import Ids, Type, connected, field, node, packed, servi
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
 
-AWKWARD = ["K\udcfchler", "Kühler", "a\nb\x00\x1b[0m", "\"it's\" \\U00000041", "end  ", "a;b=c", b"\xd3\x1a\x00", b"\xff"]
+AWKWARD = [
+    "K\udcfchler",
+    "Kühler",
+    "a\nb\x00\x1b[0m",
+    '"it\'s" \\U00000041',
+    "end  ",
+    "a;b=c",
+    b"\xd3\x1a\x00",
+    b"\xff",
+]
 AWKWARD += [uuid.UUID(int=5), 2**32 - 1]
 
 
