@@ -1,4 +1,5 @@
 import hashlib
+import itertools
 import os
 import ssl
 from datetime import UTC, datetime, timedelta
@@ -11,7 +12,7 @@ from steadyhand.config import certificates
 from steadyhand.config.certificates import TrustStore, load_certificate, load_private_key, make_certificate
 from steadyhand.config.errors import ConfigError
 from steadyhand.config.secrets import read_secret
-from tests.support.certificates import PASSWORD, pair, store
+from tests.support.certificates import PASSWORD, issued, pair, saved, store
 
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "cp1252"]
 
@@ -106,3 +107,17 @@ def test_a_wrong_password_source_is_refused_without_quoting_it(tmp_path, content
         with pytest.raises(ConfigError) as refusal:
             read_secret(*source)
         assert "hunter2" not in str(refusal.value).replace(str(tmp_path), "")
+
+
+@pytest.mark.parametrize("name", ["bundle.pem", "bundle.der"])
+def test_a_bundle_in_any_order_gives_the_chain_from_leaf_to_root(tmp_path, name):
+    root, namesake = issued("root", authority=True), issued("root", authority=True)
+    branch = issued("branch", root, authority=True)
+    leaf = issued("leaf", branch)
+    for order in itertools.permutations([leaf, branch, root]):
+        assert load_certificate(saved(tmp_path / name, leaf, order).certificate) == leaf.x509
+        files = saved(tmp_path / name, leaf, [namesake, *order, branch])
+        with Path(files.certificate).open("ab") as file:
+            file.write(b"\n" + Path(files.key).read_bytes())
+        own = certificates.load_identity(files.certificate, files.key)
+        assert [own.certificate, *own.issuers] == [leaf.x509, branch.x509, root.x509]

@@ -32,7 +32,7 @@ def make(
     """Make a self-signed certificate and its key. No file is ever replaced."""
     from urllib.parse import quote
 
-    from steadyhand.config.certificates import load_certificate, make_certificate
+    from steadyhand.config.certificates import ANY_CLOCK, load_certificate, make_certificate
 
     if not certificate.name or certificate.is_dir():
         raise ConfigError(Problem(str(certificate), "is a folder", "name a file, such as pki/controller.der"))
@@ -41,7 +41,7 @@ def make(
         raise ConfigError(Problem(str(key), "would be both certificate and key", "end the certificate's name in .der"))
     hosts = host or [socket.gethostname(), "localhost", "127.0.0.1"]
     uri = uri or f"urn:{quote(hosts[0])}:steadyhand:{quote(certificate.stem)}"
-    make_certificate(certificate, key, uri=uri, hosts=hosts, days=days)
+    make_certificate(certificate, key, uri=uri, hosts=hosts, days=days, start=ANY_CLOCK)
     _print({"Certificate": str(certificate), "Private key": str(key), **_facts(load_certificate(certificate))})
 
 

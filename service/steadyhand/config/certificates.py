@@ -6,9 +6,12 @@ Every fault of a file is a ConfigError whose source is that file.
 
 import contextlib
 import os
+import re
 from collections.abc import Callable
+from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from ipaddress import ip_address
+from itertools import islice
 from pathlib import Path
 from typing import TypeVar
 
@@ -16,24 +19,42 @@ from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
+from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
 from cryptography.hazmat.primitives.serialization import Encoding
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
+from steadyhand.config import chains
 from steadyhand.config.errors import ConfigError, Problem, shown
 from steadyhand.config.text import read_bytes, read_text
 
 _T = TypeVar("_T")
 DEFAULT_DAYS = 1825
+ANY_CLOCK = datetime(1970, 1, 1, tzinfo=UTC)
+"""A certificate that starts here is valid even for a peer whose clock was never set."""
 _WARNING = timedelta(days=60)
 _MAX_BYTES = 1_000_000
+_MOST_IN_A_FILE = 200
+_PEM = re.compile(rb"-----BEGIN (?:X509 )?CERTIFICATE-----[^-]*-----END (?:X509 )?CERTIFICATE-----")
 _SUFFIXES = (".der", ".pem", ".crt", ".cer")
 _UNREADABLE = (ValueError, UnsupportedAlgorithm, x509.InvalidVersion, x509.DuplicateExtension)
 
 
-def make_certificate(certificate: Path, key: Path, *, uri: str, hosts: list[str], days: int = DEFAULT_DAYS) -> None:
+@dataclass(frozen=True)
+class Identity:
+    """An application's or a user's own certificate, its issuers from the nearest to the root, and its key."""
+
+    certificate: x509.Certificate
+    issuers: list[x509.Certificate]
+    key: rsa.RSAPrivateKey
+
+
+def make_certificate(
+    certificate: Path, key: Path, *, uri: str, hosts: list[str], days: int = DEFAULT_DAYS, start: datetime | None = None
+) -> None:
     """Write a self-signed certificate for a client or a server, and its key. Neither file may exist yet.
 
     The key is PEM, for its owner's eyes only. The certificate is PEM if its name ends in .pem, and otherwise DER.
+    It is valid from `start`, by default yesterday, until `days` from now.
     """
     for path in (certificate, key):
         if os.path.lexists(path):
@@ -43,7 +64,7 @@ def make_certificate(certificate: Path, key: Path, *, uri: str, hosts: list[str]
         raise ConfigError(Problem("the application URI", f"({shown(uri)}) is not valid", "write it as urn:HOST:NAME"))
     names = [x509.UniformResourceIdentifier(uri), *map(_host_name, dict.fromkeys(hosts))]
     private = rsa.generate_private_key(public_exponent=65537, key_size=2048)
-    made = _self_signed(private, uri, names, days)
+    made = _self_signed(private, uri, names, start, days)
     secret = private.private_bytes(Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
     _create(key, secret, 0o600)
     try:
@@ -54,43 +75,25 @@ def make_certificate(certificate: Path, key: Path, *, uri: str, hosts: list[str]
 
 
 def load_certificate(path: str | Path) -> x509.Certificate:
-    """The first certificate of a PEM or DER file."""
-    try:
-        certificate = _load(path, from_der, x509.load_pem_x509_certificate)
-        _ = certificate.extensions, certificate.public_key()  # parsed on first use, which must not fail later
-    except _UNREADABLE as error:
-        raise _not_a("certificate", path, error) from None
-    return certificate
+    """The certificate of a PEM or DER file. Its issuers may stand before or after it."""
+    return chains.end_of(_load_bundle(path))
+
+
+def load_identity(certificate: str | Path, key: str | Path) -> Identity:
+    """Of the certificates in the first file, the one that the key belongs to, and its issuers."""
+    bundle, private = _load_bundle(certificate), _load_key(key)
+    own = next((one for one in bundle if one.public_key() == private.public_key()), bundle[0])
+    return Identity(own, chains.issuers_of(own, bundle), _fitting(private, own, key))
 
 
 def from_der(chain: bytes) -> x509.Certificate:
     """The first of the DER certificates that follow each other in `chain`. Raises ValueError."""
-    if chain[:2] == b"\x30\x82":
-        chain = chain[: 4 + int.from_bytes(chain[2:4])]
-    return x509.load_der_x509_certificate(chain)
+    return x509.load_der_x509_certificate(next(chains.split_der(chain), b""))
 
 
 def load_private_key(path: str | Path, certificate: x509.Certificate) -> rsa.RSAPrivateKey:
     """The key of `certificate`, from a PEM or DER file."""
-    try:
-        # Testing the primes would stall the event loop at each reconnection; this key is the user's own.
-        key = _load(
-            path,
-            lambda raw: serialization.load_der_private_key(raw, None, unsafe_skip_rsa_key_validation=True),
-            lambda raw: serialization.load_pem_private_key(raw, None, unsafe_skip_rsa_key_validation=True),
-        )
-    except TypeError:
-        problem = Problem("the key", "is locked with a passphrase", "export it without one, and restrict the file")
-        raise ConfigError(problem, str(path)) from None
-    except _UNREADABLE as error:
-        raise _not_a("private key", path, error) from None
-    if key.public_key() != certificate.public_key():
-        problem = Problem("the key", "does not belong to the certificate", "name the two files that were made together")
-    elif not isinstance(key, rsa.RSAPrivateKey) or weakness(certificate):
-        problem = Problem("the key", "is not RSA of 2048 to 4096 bits", "make a pair with `steadyhand cert make`")
-    else:
-        return key
-    raise ConfigError(problem, str(path))
+    return _fitting(_load_key(path), certificate, path)
 
 
 def application_uri(certificate: x509.Certificate) -> str | None:
@@ -124,6 +127,16 @@ def out_of_date(certificate: x509.Certificate, now: datetime) -> str | None:
     if now < certificate.not_valid_before_utc:
         return f"is not valid before {certificate.not_valid_before_utc:%Y-%m-%d %H:%M} UTC"
     return None
+
+
+def is_early(certificate: x509.Certificate, now: datetime) -> bool:
+    """Whether it has yet to become valid, as on a machine whose clock has not been set."""
+    return now < certificate.not_valid_before_utc
+
+
+def clock_remedy(now: datetime) -> str:
+    """For a certificate that `is_early`."""
+    return f"set this machine's clock, which says {now:%Y-%m-%d}, or wait until then"
 
 
 def expiry_warning(certificate: x509.Certificate, now: datetime) -> str | None:
@@ -163,6 +176,51 @@ class TrustStore:
         return path
 
 
+def _load_bundle(path: str | Path) -> list[x509.Certificate]:
+    """Whatever else follows the first certificate, such as a key, is passed over."""
+    pieces = _load(
+        path,
+        lambda raw: [(x509.load_der_x509_certificate, der) for der in islice(chains.split_der(raw), _MOST_IN_A_FILE)],
+        lambda raw: [(x509.load_pem_x509_certificate, pem) for pem in _PEM.findall(raw)[:_MOST_IN_A_FILE] or [raw]],
+    )
+    bundle: list[x509.Certificate] = []
+    for parse, piece in pieces:
+        try:
+            one = parse(piece)
+            _ = one.extensions, one.public_key(), one.subject, one.issuer  # parsed on first use, which must not fail
+        except _UNREADABLE as error:
+            if not bundle:
+                raise _not_a("certificate", path, error) from None
+        else:
+            bundle.append(one)
+    return bundle
+
+
+def _load_key(path: str | Path) -> PrivateKeyTypes:
+    try:
+        # Testing the primes would stall the event loop at each reconnection; this key is the user's own.
+        return _load(
+            path,
+            lambda raw: serialization.load_der_private_key(raw, None, unsafe_skip_rsa_key_validation=True),
+            lambda raw: serialization.load_pem_private_key(raw, None, unsafe_skip_rsa_key_validation=True),
+        )
+    except TypeError:
+        problem = Problem("the key", "is locked with a passphrase", "export it without one, and restrict the file")
+        raise ConfigError(problem, str(path)) from None
+    except _UNREADABLE as error:
+        raise _not_a("private key", path, error) from None
+
+
+def _fitting(key: PrivateKeyTypes, certificate: x509.Certificate, path: str | Path) -> rsa.RSAPrivateKey:
+    if key.public_key() != certificate.public_key():
+        problem = Problem("the key", "does not belong to the certificate", "name the two files that were made together")
+    elif not isinstance(key, rsa.RSAPrivateKey) or weakness(certificate):
+        problem = Problem("the key", "is not RSA of 2048 to 4096 bits", "make a pair with `steadyhand cert make`")
+    else:
+        return key
+    raise ConfigError(problem, str(path))
+
+
 def _load(path: str | Path, der: Callable[[bytes], _T], pem: Callable[[bytes], _T]) -> _T:
     raw = read_bytes(path, _MAX_BYTES)
     # DER begins with a sequence and its long length. PEM is text, which an editor may have saved in any encoding.
@@ -193,7 +251,9 @@ def _host_name(host: str) -> x509.GeneralName:
     raise ConfigError(Problem("the host", f"({shown(host)}) is not valid", "give a bare host name or IP address"))
 
 
-def _self_signed(key: rsa.RSAPrivateKey, uri: str, names: list[x509.GeneralName], days: int) -> x509.Certificate:
+def _self_signed(
+    key: rsa.RSAPrivateKey, uri: str, names: list[x509.GeneralName], start: datetime | None, days: int
+) -> x509.Certificate:
     subject = x509.Name(
         [
             x509.NameAttribute(NameOID.COMMON_NAME, uri[-64:]),
@@ -214,10 +274,9 @@ def _self_signed(key: rsa.RSAPrivateKey, uri: str, names: list[x509.GeneralName]
         decipher_only=False,
     )
     purposes = x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH])
-    # Valid since yesterday, as a PLC's clock often runs in local time or behind.
     return (
         x509.CertificateBuilder(subject, subject, key.public_key(), serial)
-        .not_valid_before(now - timedelta(days=1))
+        .not_valid_before(start or now - timedelta(days=1))
         .not_valid_after(now + timedelta(days=days))
         .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
         .add_extension(usage, critical=True)

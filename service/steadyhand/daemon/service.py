@@ -264,7 +264,7 @@ class Daemon:
 
 
 def _start_problems(config: Config) -> list[Problem]:
-    problems = [*online_problems(config), *node_problems(config), *security_problems(config)]
+    problems = [*online_problems(config), *node_problems(config), *security_problems(config, can_wait=True)]
     if config.mode == "on":
         problems += control_problems(config)
     return problems

@@ -5,6 +5,7 @@ import contextlib
 import logging
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from asyncua import ua
@@ -18,7 +19,7 @@ from steadyhand.config.online import Plant
 from steadyhand.link import values
 from steadyhand.link.channel import Channel, Ticket
 from steadyhand.link.deadline import deadline
-from steadyhand.link.security import secure
+from steadyhand.link.issuers import connections, start_secured
 from steadyhand.link.timeouts import Timeouts
 
 _Item = TypeVar("_Item")
@@ -48,9 +49,8 @@ class Peer:
         self._plant = plant
         self.timeouts = Timeouts.of(plant, period)
         self._patience = max(self.timeouts.connect, self.timeouts.silence)
-        self._client = Channel(url, self._patience, lambda: self.end("the connection was lost"))
-        self._client.name = self._client.description = f"Steadyhand {name}"
-        self._client.session_timeout = int(1000 * self.timeouts.session)
+        self.timeouts = replace(self.timeouts, connect=self.timeouts.connect * connections(plant))
+        self._client = self._channel(f"Steadyhand {name}")
         self._reads, self._writes = _Batches(), _Batches()
         self._types: dict[ua.NodeId, ua.VariantType] = {}
         self._upkeep: list[asyncio.Task[None]] = []
@@ -67,13 +67,28 @@ class Peer:
 
     async def connect(self, ticket: Ticket | None = None) -> bool:
         """Go on with the session of `ticket` if the server can, and tell whether it did; or else open a new one."""
-        await secure(self._client, self._plant)
-        resumed = await self._client.start(ticket)
+        resumed = await start_secured(self._client, self._another_channel, self._plant, ticket)
         self._upkeep = [asyncio.create_task(self._guarded(job)) for job in (self._client.keep_renewed, self._watch)]
         limits = await self.read_nodes(_LIMITS)
         self._reads.size, self._writes.size = (int(values.number(limit) or 0) for limit in limits)
         await self.learn_namespaces()
         return resumed
+
+    def _channel(self, name: str) -> Channel:
+        def lost() -> None:
+            if channel is self._client:
+                self.end("the connection was lost")
+
+        channel = Channel(self.url, self._patience, lost)
+        channel.name = channel.description = name
+        channel.session_timeout = int(1000 * self.timeouts.session)
+        return channel
+
+    def _another_channel(self) -> Channel:
+        self._client.reset()
+        self._client, self.cause = self._channel(self._client.name), ""
+        self.ended.clear()
+        return self._client
 
     async def learn_namespaces(self) -> None:
         """Also forgets what the ids of types meant."""

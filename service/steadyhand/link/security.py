@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import structlog
 from asyncua import ua
@@ -15,11 +15,13 @@ from asyncua.ua.uaerrors import UaStatusCodeError
 from cryptography import x509
 
 from steadyhand.config import certificates
-from steadyhand.config.certificates import TrustStore, load_certificate, load_private_key
+from steadyhand.config.certificates import TrustStore, load_certificate, load_identity
+from steadyhand.config.chains import send_issuers
 from steadyhand.config.errors import ConfigError, Problem
 from steadyhand.config.online import Plant
 from steadyhand.config.schema import Config
 from steadyhand.config.secrets import read_secret
+from steadyhand.link.channel import Channel
 from steadyhand.link.nodes import LinkError
 
 log = structlog.get_logger()
@@ -36,31 +38,50 @@ _PASSWORD_KEYS = ("password_env", "password_file")
 _SECURE_KEYS = (*_PAIRS[0], *_PAIRS[1], "server_certificate", "trust_store", "user", *_PASSWORD_KEYS)
 
 
-def security_problems(config: Config) -> list[Problem]:
-    """What keeps the link from being secured as the file asks. Reads the files and the password; no network."""
-    return _problems(config.plant)
+class Issuers(NamedTuple):
+    """Whether the issuers are sent along with `plant.certificate`, and with `plant.user_certificate`."""
+
+    application: bool
+    user: bool
 
 
-async def secure(client: Client, plant: Plant) -> None:
+class ChannelRefused(LinkError):
+    """The server has turned the secure channel down, so the login was not tried."""
+
+
+_ALL = Issuers(application=True, user=True)
+
+
+def security_problems(config: Config, *, can_wait: bool = False) -> list[Problem]:
+    """What keeps the link from being secured as the file asks. Reads the files and the password; no network.
+
+    To one who `can_wait`, a certificate that is not yet valid is no problem: each attempt to connect names it.
+    """
+    return _problems(config.plant, can_wait)
+
+
+async def secure(client: Client, plant: Plant, issuers: Issuers = _ALL) -> None:
     """Prepare a new client, before it connects. Raises LinkError if the server cannot be trusted.
 
     The server's certificate is fetched over an open channel, and only compared. The real channel is then encrypted
     to that certificate, so nobody without its key gets as far as the login.
     """
-    if problems := _problems(plant):
+    if problems := _problems(plant, can_wait=False):
         raise LinkError(str(problems[0]))
     if plant.security in (None, "none"):
         return
     assert plant.security and plant.certificate and plant.private_key
-    own = load_certificate(plant.certificate)
+    own = load_identity(plant.certificate, plant.private_key)
     server = await _trusted_server(client, plant)
-    client.application_uri = certificates.application_uri(own) or ""
+    client.application_uri = certificates.application_uri(own.certificate) or ""
     mode = ua.MessageSecurityMode[plant.security_mode]
-    client.security_policy = _POLICIES[plant.security](server, own, load_private_key(plant.private_key, own), mode)
+    client.security_policy = _POLICIES[plant.security](server, own.certificate, own.key, mode)
+    send_issuers(client.security_policy, own.issuers if issuers.application else [])
     client.uaclient.set_security(client.security_policy)
     if plant.user_certificate and plant.user_private_key:
-        client.user_certificate = load_certificate(plant.user_certificate)
-        client.user_private_key = load_private_key(plant.user_private_key, client.user_certificate)
+        user = load_identity(plant.user_certificate, plant.user_private_key)
+        client.user_certificate, client.user_private_key = user.certificate, user.key
+        client.user_certificate_chain = user.issuers if issuers.user else []
     elif plant.user:
         client.set_user(plant.user)
         client.set_password(read_secret(plant.password_env, plant.password_file))
@@ -77,7 +98,7 @@ async def _open_channel(client: Client, renew: bool = False) -> None:
     if client.user_certificate:
         in_use["plant.user_certificate"] = client.user_certificate
     for name, certificate in in_use.items():
-        if warning := certificates.expiry_warning(certificate, now):
+        if not certificates.is_early(certificate, now) and (warning := certificates.expiry_warning(certificate, now)):
             _warn_daily(f"{name} {warning}; renew it, or the link cannot be opened after that", now.toordinal())
     try:
         await type(client).open_secure_channel(client, renew)
@@ -86,7 +107,7 @@ async def _open_channel(client: Client, renew: bool = False) -> None:
             raise
         status = f" ({ua.StatusCode(error.code).name})" if isinstance(error, UaStatusCodeError) else ""
         remedy = "have it trust plant.certificate, and check its clock"
-        raise LinkError(f"it refuses the secure channel{status}; {remedy}") from error
+        raise ChannelRefused(f"it refuses the secure channel{status}; {remedy}") from error
 
 
 async def offered_endpoints(client: Client) -> list[ua.EndpointDescription]:
@@ -117,8 +138,11 @@ async def _trusted_server(client: Client, plant: Plant) -> x509.Certificate:
             raise
         certificate = pinned
     named = f"its certificate (SHA-256 {certificates.fingerprint(certificate)})"
-    if fault := certificates.out_of_date(certificate, datetime.now(UTC)) or certificates.weakness(certificate):
-        raise LinkError(f"{named} {fault} (BadCertificateInvalid); renew it on the server, or check the clocks")
+    now = datetime.now(UTC)
+    if fault := certificates.out_of_date(certificate, now) or certificates.weakness(certificate):
+        early = certificates.is_early(certificate, now)
+        remedy = certificates.clock_remedy(now) if early else "renew it on the server, or check the clocks"
+        raise LinkError(f"{named} {fault} (BadCertificateInvalid); {remedy}")
     if certificate == pinned or (plant.trust_store and TrustStore(plant.trust_store).trusts(certificate)):
         return certificate
     remedy = "replace plant.server_certificate" if pinned else "add it with `steadyhand cert trust`"
@@ -127,7 +151,7 @@ async def _trusted_server(client: Client, plant: Plant) -> x509.Certificate:
 
 async def _offered_certificate(client: Client, plant: Plant) -> x509.Certificate:
     # A client of its own: the real one must never have had an open channel.
-    endpoints = await offered_endpoints(Client(client.server_url.geturl(), timeout=10))
+    endpoints = await offered_endpoints(Channel(client.server_url.geturl(), client.uaclient._timeout, lambda: None))
     wanted = f"{plant.security} {plant.security_mode}"
     offered = {endpoint_security(endpoint): endpoint for endpoint in endpoints}
     if wanted not in offered:
@@ -151,14 +175,14 @@ def _encrypting_only(
     return policy
 
 
-def _problems(plant: Plant) -> list[Problem]:
+def _problems(plant: Plant, can_wait: bool) -> list[Problem]:
     if plant.security is None:
         return []
     if plant.security == "none":
         cause = 'is set, but plant.security is "none", which protects nothing and carries no login'
         given = (key for key in _SECURE_KEYS if getattr(plant, key) is not None)
         return [Problem(f"plant.{key}", cause, "name a security policy, or remove the key") for key in given]
-    return list(_key_problems(plant)) or _file_problems(plant)
+    return list(_key_problems(plant)) or _file_problems(plant, can_wait)
 
 
 def _key_problems(plant: Plant) -> Iterator[Problem]:
@@ -182,7 +206,7 @@ def _key_problems(plant: Plant) -> Iterator[Problem]:
         yield Problem("plant.user", f"is missing, though plant.{sources[0]} is set", "give the user name")
 
 
-def _file_problems(plant: Plant) -> list[Problem]:
+def _file_problems(plant: Plant, can_wait: bool) -> list[Problem]:
     problems: list[Problem] = []
 
     @contextlib.contextmanager
@@ -198,12 +222,15 @@ def _file_problems(plant: Plant) -> list[Problem]:
             with blaming(public):
                 certificate = load_certificate(path)
                 with blaming(private):
-                    load_private_key(getattr(plant, private), certificate)
-                fault = certificates.out_of_date(certificate, datetime.now(UTC))
+                    certificate = load_identity(path, getattr(plant, private)).certificate
+                now, remedy = datetime.now(UTC), "make a new one with `steadyhand cert make`"
+                fault = certificates.out_of_date(certificate, now)
                 if public == "certificate" and not certificates.application_uri(certificate):
                     fault = "holds no application URI"
+                elif certificates.is_early(certificate, now):
+                    fault, remedy = None if can_wait else fault, certificates.clock_remedy(now)
                 if fault:
-                    raise ConfigError(Problem("", fault, "make a new one with `steadyhand cert make`"), path)
+                    raise ConfigError(Problem("", fault, remedy), path)
     if plant.server_certificate:
         with blaming("server_certificate"):
             load_certificate(plant.server_certificate)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import NoReturn
 
@@ -10,7 +11,7 @@ from asyncua.common.utils import ServiceError
 from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.crypto.security_policies import SecurityPolicy
 
-from steadyhand.config.certificates import TrustStore, fingerprint, from_der
+from steadyhand.config.certificates import TrustStore, fingerprint, from_der, out_of_date
 from steadyhand.config.online import Operator
 from steadyhand.panel.logins import LoginRefused, Logins
 from steadyhand.panel.users import ANONYMOUS, Account, Role
@@ -51,7 +52,8 @@ class Admission:
         if self._trusted is not None:
             certificate = from_der(channel.peer_certificate or b"")
             if not self._trusted.trusts(certificate):
-                cause = f"its certificate ({fingerprint(certificate)}) is not trusted by operator.trust_store"
+                fault = out_of_date(certificate, datetime.now(UTC)) or "is not trusted by operator.trust_store"
+                cause = f"its certificate ({fingerprint(certificate)}) {fault}"
                 self.refuse(Codes.BadCertificateUntrusted, ANONYMOUS, f"session from {address} refused: {cause}")
 
     async def identify(self, token: object, address: str) -> Account:

@@ -199,11 +199,12 @@ def _secure(client: Client, credentials: Credentials) -> None:
     with tempfile.TemporaryDirectory() as folder:
         files = credentials.own or (Path(folder, "client.der"), Path(folder, "client.key"))
         if credentials.own is None:
-            certificates.make_certificate(*files, uri="urn:steadyhand-client", hosts=["localhost"])
-        own = certificates.load_certificate(files[0])
-        key = certificates.load_private_key(files[1], own)
-    client.application_uri = certificates.application_uri(own) or client.application_uri
-    policy = SecurityPolicyAes256Sha256RsaPss(server, own, key, ua.MessageSecurityMode.SignAndEncrypt)
+            certificates.make_certificate(
+                *files, uri="urn:steadyhand-client", hosts=["localhost"], start=certificates.ANY_CLOCK
+            )
+        own = certificates.load_identity(*files)
+    client.application_uri = certificates.application_uri(own.certificate) or client.application_uri
+    policy = SecurityPolicyAes256Sha256RsaPss(server, own.certificate, own.key, ua.MessageSecurityMode.SignAndEncrypt)
     client.security_policy = policy  # type: ignore[assignment]
     client.uaclient.set_security(policy)
     if credentials.user is not None:

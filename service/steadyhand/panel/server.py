@@ -6,11 +6,10 @@ from collections.abc import Mapping
 from datetime import UTC, datetime
 from urllib.parse import urlparse
 
-import structlog
 from asyncua import Server, ua
 from asyncua.server.event_generator import EventGenerator
 
-from steadyhand.config.certificates import application_uri, expiry_warning, load_certificate, load_private_key
+from steadyhand.config.certificates import Identity, application_uri, load_identity
 from steadyhand.config.errors import ConfigError
 from steadyhand.config.operator_rules import operator_problems
 from steadyhand.config.schema import Config
@@ -20,6 +19,7 @@ from steadyhand.panel.admission import Admission, Refused
 from steadyhand.panel.connections import Listener
 from steadyhand.panel.events import Event, send
 from steadyhand.panel.history import History
+from steadyhand.panel.identity import serve_issuers, warn_of_dates
 from steadyhand.panel.methods import Desk, Methods
 from steadyhand.panel.services.capabilities import declare
 from steadyhand.panel.sessions import Internals
@@ -32,7 +32,6 @@ _ENCRYPTED = [
     ua.SecurityPolicyType.Aes128Sha256RsaOaep_SignAndEncrypt,
     ua.SecurityPolicyType.Aes256Sha256RsaPss_SignAndEncrypt,
 ]
-log = structlog.get_logger()
 
 
 class OperatorServer:
@@ -70,7 +69,8 @@ class OperatorServer:
             raise ConfigError(problems)
         host, port = _free_address(self.url)
         core = Internals(Admission(operator, self._refused), self._history, operator.max_sessions)
-        server = await _bare_server(self._config, core)
+        own = load_identity(operator.certificate, operator.private_key or "") if operator.certificate else None
+        server = await _bare_server(self._config, core, own)
         namespace = await server.register_namespace(NAMESPACE_PREFIX + self._config.name)
         core.tags = Tags(core.aspace, namespace, self._config, recorded=self._history is not None)
         self._events = await server.get_event_generator(), namespace
@@ -80,6 +80,7 @@ class OperatorServer:
         server.set_endpoint(self.url)
         # These are the steps of `Server.start`, which has no place for a listener of our own.
         await server._setup_server_nodes()
+        serve_issuers(server, own.issuers if own else [])
         await core.start()
         listener = Listener(core, host, port, server.limits)
         listener.set_policies(server._policies)
@@ -112,19 +113,17 @@ class OperatorServer:
             await server.stop()
 
 
-async def _bare_server(config: Config, core: Internals) -> Server:
+async def _bare_server(config: Config, core: Internals, own: Identity | None) -> Server:
     name, operator = config.name, config.operator
     server = Server(core)
     server.name, server.manufacturer_name, server.product_uri = f"Steadyhand {name}", "Steadyhand", "urn:steadyhand"
     server.application_type = ua.ApplicationType.Server
     uri = f"urn:steadyhand-server:{name}"
-    if operator.certificate and operator.private_key:
-        core.certificate = load_certificate(operator.certificate)
-        core.private_key = load_private_key(operator.private_key, core.certificate)
+    if own:
+        core.certificate, core.private_key = own.certificate, own.key
         # Clients refuse a server whose URI is not the one in its certificate.
         uri = application_uri(core.certificate) or uri
-        if warning := expiry_warning(core.certificate, datetime.now(UTC)):
-            log.warning("operator.certificate needs renewing", reason=warning)
+        warn_of_dates("operator.certificate", own.certificate)
     await server.init()
     await server.set_application_uri(uri)
     await server.set_build_info(

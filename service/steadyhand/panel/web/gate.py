@@ -6,7 +6,6 @@ import secrets
 import ssl
 import tempfile
 from base64 import b64decode
-from datetime import UTC, datetime
 from pathlib import Path
 from time import monotonic
 from urllib.parse import urlsplit
@@ -15,8 +14,9 @@ import structlog
 from aiohttp import web
 from cryptography.hazmat.primitives.serialization import BestAvailableEncryption, Encoding, PrivateFormat
 
-from steadyhand.config.certificates import expiry_warning, load_certificate, load_private_key
+from steadyhand.config.certificates import load_certificate, load_identity
 from steadyhand.config.operator_rules import is_loopback
+from steadyhand.panel.identity import warn_of_dates
 from steadyhand.panel.logins import LoginRefused, Logins
 from steadyhand.panel.users import Account
 
@@ -71,9 +71,7 @@ class BasicLogin:
 
 def tls_context(certificate: str, private_key: str) -> ssl.SSLContext:
     """Raises `ConfigError` for a bad file."""
-    leaf = load_certificate(certificate)
-    if warning := expiry_warning(leaf, datetime.now(UTC)):
-        log.warning("web.certificate needs renewing", reason=warning)
+    warn_of_dates("web.certificate", load_certificate(certificate))
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.minimum_version = ssl.TLSVersion.TLSv1_2
     try:
@@ -81,11 +79,13 @@ def tls_context(certificate: str, private_key: str) -> ssl.SSLContext:
         context.load_cert_chain(certificate, private_key, password="")
     except OSError:
         # OpenSSL takes only files of plain PEM, and does not say what is wrong with any other.
-        key, password = load_private_key(private_key, leaf), secrets.token_hex().encode()
-        locked = key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, BestAvailableEncryption(password))
+        own, password = load_identity(certificate, private_key), secrets.token_hex().encode()
+        locked = own.key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, BestAvailableEncryption(password))
         with tempfile.TemporaryDirectory() as folder:
             pair = Path(folder, "pair.pem")
-            pair.write_bytes(leaf.public_bytes(Encoding.PEM) + locked)
+            pair.write_bytes(
+                b"".join(one.public_bytes(Encoding.PEM) for one in (own.certificate, *own.issuers)) + locked
+            )
             context.load_cert_chain(pair, password=password)
     return context
 
