@@ -190,7 +190,7 @@ async def test_a_write_changes_only_its_bytes_of_a_fresh_structure(plc, peer):
 
 
 async def test_a_structure_is_written_back_before_a_node_inside_it(plc, peer):
-    changes = [(await place(peer, "half", name, written=True), 3.0) for name in ("Sp", "Out")]
+    changes = [(await place(peer, *name, written=True), 3.0) for name in (["half.Sp"], ["half", "Out"])]
     assert await write(peer, *changes) == ["Good", "Good"]
     assert plc.reads.written == ["half", "half.Sp"]
 

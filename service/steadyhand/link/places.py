@@ -1,5 +1,6 @@
 """Where each value that a controller file names lies on one server, and how it is read and written there."""
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -13,7 +14,7 @@ from steadyhand.link import values
 from steadyhand.link.nodes import LinkError, id_problem, resolve
 from steadyhand.link.parts.layouts import LayoutError, Piece, encoded, follow
 from steadyhand.link.parts.locating import Locator, UnusableError, Wish
-from steadyhand.link.parts.place import Place, experience_of, failed, length_of, value_item
+from steadyhand.link.parts.place import GONE, Place, experience_of, failed, length_of, value_item
 from steadyhand.link.peer import Peer
 from steadyhand.link.values import Type
 
@@ -65,15 +66,16 @@ async def read(peer: Peer, places: Sequence[Place]) -> list[ua.DataValue]:
     """Their values, in one request if the server allows that. A part has the status of the whole."""
     reading = await _Reading.of(peer, places, thorough=False)
     results = [reading.value(place) for place in places]
-    outdated = (place for place, data in zip(places, results, strict=True) if place.outdated_by(data))
-    experience_of(peer).doubted.update(place.node for place in outdated if place.node)
+    for place, data in zip(places, results, strict=True):
+        if place.node and place.outdated_by(data) and values.quality(data) not in GONE:
+            experience_of(peer).doubted.add(place.node)
     return results
 
 
 async def prepare(peer: Peer, changes: Sequence[tuple[Place, ua.Variant]]) -> Prepared:
     """The request that makes these changes in this order. It writes nothing, and must be sent at once.
 
-    The changed members of one structure go in one item, where the last of them stands.
+    The changed members of one structure go in one item, where the last of them stands; or first, if it has child nodes.
     """
     reading = await _Reading.of(peer, [place for place, _ in changes if place.steps], thorough=True)
     new: dict[_Holder, ua.Variant] = {}
@@ -92,9 +94,8 @@ async def prepare(peer: Peer, changes: Sequence[tuple[Place, ua.Variant]]) -> Pr
             new[holder] = whole
             outcomes.append(holder)
     # A structure that is written back would undo an earlier write to a node inside it.
-    outer = {node for place, _ in changes for node in place.above}
-    inner = {place.node: len(place.above) for place, _ in changes}
-    order = sorted(new, key=lambda holder: (0, inner[holder[0]]) if holder[0] in outer else (1, 0))
+    depths = {place.node: place.depth for place, _ in changes if place.depth is not None}
+    order = sorted(new, key=lambda holder: depths.get(holder[0], math.inf))
     positions = {holder: position for position, holder in enumerate(order)}
     items = [_write_item(*holder, new[holder]) for holder in order]
     return Prepared(items, [positions[each] if isinstance(each, tuple) else each for each in outcomes])

@@ -1,5 +1,6 @@
 """Finds the node that holds a value, and the way to it within that node."""
 
+import contextlib
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -46,7 +47,7 @@ class Wish:
     steps: Steps
     written: bool
     series: bool
-    above: tuple[ua.NodeId, ...] = ()
+    depth: int = 0
 
 
 class Locator:
@@ -79,7 +80,7 @@ class Locator:
                 child = None
             if child is None:
                 break
-            wish = replace(wish, node=child, steps=rest, above=(*wish.above, wish.node))
+            wish = replace(wish, node=child, steps=rest, depth=wish.depth + 1)
         return wish
 
     async def place(self, wish: Wish) -> Place:
@@ -92,7 +93,7 @@ class Locator:
             raise UnusableError(f"is no variable of the server ({values.quality(declared)})")
         kind = await self._peer.type_of(declared, ua.DataValue())
         index = steps[0] if steps and isinstance(steps[0], int) else None
-        place = Place(node, kind, index=index, steps=steps[index is not None :], above=wish.above, series=wish.series)
+        place = Place(node, kind, index=index, steps=steps[index is not None :], series=wish.series)
         if index is not None:
             await self._check_element(wish, index)
         elif not wish.series or steps:
@@ -165,7 +166,10 @@ class Locator:
             raise _no_member(str(place.steps[0]), names) if names else UnusableError(_NO_STRUCTURE)
         vague = place.type is Type.Variant or data_type == standard(ObjectIds.Structure)
         catalogue = self._catalogues.setdefault(wish.node if vague else data_type, Catalogue())
-        place, kind = replace(place, catalogue=catalogue), None
+        place, kind = (
+            replace(place, catalogue=catalogue, depth=wish.depth if self._children.get(wish.node) else None),
+            None,
+        )
         if not vague and isinstance(data_type, ua.NodeId) and not await self._has_subtypes(data_type):
             kind = _declared_type(catalogue, await catalogue.learn(self._peer, data_type), place)
         indexed = any(isinstance(step, int) for step in place.steps)
@@ -231,7 +235,9 @@ class Locator:
 
     async def _has_subtypes(self, data_type: ua.NodeId) -> bool:
         if data_type not in self._extended:
-            self._extended[data_type] = bool(await references(self._peer, data_type, ObjectIds.HasSubtype))
+            self._extended[data_type] = True
+            with contextlib.suppress(UaStatusCodeError):
+                self._extended[data_type] = bool(await references(self._peer, data_type, ObjectIds.HasSubtype))
         return self._extended[data_type]
 
     async def _is_readable_array(self, node: ua.NodeId) -> bool:

@@ -16,7 +16,7 @@ from steadyhand.link.values import Type
 
 CHANGED = 0xC000
 """The bits StructureChanged and SemanticsChanged of a status."""
-_GONE = ("BadNodeIdUnknown", "BadNodeIdInvalid")
+GONE = ("BadNodeIdUnknown", "BadNodeIdInvalid")
 _RESHAPED = ("BadTypeMismatch", "BadIndexRangeNoData", "BadIndexRangeInvalid")
 
 
@@ -34,8 +34,8 @@ class Place:
     steps: Steps = ()
     """The way through the structure that the node, or that element, holds."""
     catalogue: Catalogue | None = field(default=None, compare=False)
-    above: tuple[ua.NodeId, ...] = ()
-    """The nodes that `node` was found to be a part of."""
+    depth: int | None = None
+    """If other members of the structure have nodes of their own: how far `node` lies below the one that was named."""
     series: bool = False
     """Whether an array will do."""
     arrives_as: Type | None = None
@@ -51,7 +51,7 @@ class Place:
     def outdated_by(self, data: ua.DataValue) -> bool:
         """Whether this result of `read` shows that the place must be located again."""
         quality, value = values.quality(data), values.content(data)
-        if quality in _GONE or values.status(data) & CHANGED & ~self.marks:
+        if quality in GONE or values.status(data) & CHANGED & ~self.marks:
             return True
         if value is None or data.Value is None:
             return quality in _RESHAPED and (self.index is not None or bool(self.steps))
