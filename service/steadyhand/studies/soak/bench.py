@@ -7,7 +7,10 @@ from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 from typing import Any
 
+from asyncua.server.internal_session import InternalSession
+
 from plant_sim.errors import DivergedError, PlantError
+from plant_sim.faults.device import Device
 from plant_sim.security import Security
 from plant_sim.server import PlantServer
 from steadyhand.config.errors import ConfigError, Problem
@@ -17,6 +20,8 @@ from steadyhand.studies.soak.laws.frame import Frame
 from steadyhand.studies.soak.laws.judge import Judge
 from steadyhand.studies.soak.outcome import Outcome
 from steadyhand.studies.soak.process import DaemonProcess, GoneError
+from steadyhand.studies.soak.quirks.held import HeldWrite
+from steadyhand.studies.soak.quirks.readings import Readings
 from steadyhand.studies.soak.rig import ANY_PORT
 from steadyhand.studies.soak.site import Site, Write
 
@@ -24,6 +29,7 @@ RUNAWAY_SCALES = 100
 _USAGE_CYCLES = 50
 _MOST_TRENDS = 12
 _RIVAL = "another program"
+ANNOUNCED = "may still land"
 
 
 class Finished(Exception):
@@ -59,6 +65,9 @@ class Bench:
         self._trended = [*self._measured[:_MOST_TRENDS], *list(self._config.mv)[:_MOST_TRENDS]]
         self._bounds = self._runaway_bounds()
         self._was_down = self._stale = self._killed = False
+        self._held_write = HeldWrite(self.rig, self.dcs)
+        self._readings = Readings(self.site, self._verdict, self._measured, self.judge.frame.dead_time)
+        self._alarm, self._troubled_until = "", -1
         self._born = self._last_tick = self._frozen_for = self._stale_for = self._beatless_for = 0
         self.befalls = ""
         self.tags: dict[str, Any] = {}
@@ -67,6 +76,8 @@ class Bench:
         """How the plant has run away, or nothing."""
         self.shed = ""
         """The reason for the last shed, until the reader clears it."""
+        self.taken_out: set[str] = set()
+        """The MVs that have been `bad` in a cycle with fresh data, until the reader clears it."""
         self.excused = False
         """Whether the machine has stalled, which may cause a shed, until the reader clears it."""
 
@@ -77,6 +88,10 @@ class Bench:
     @property
     def true_values(self) -> dict[str, float]:
         return {name: self.dcs.true_value(name) for name in self._measured}
+
+    @property
+    def _sessions(self) -> list[InternalSession]:
+        return list(self._server._server.iserver._external_sessions.values())
 
     async def open(self) -> None:
         try:
@@ -99,6 +114,7 @@ class Bench:
             self._daemon = DaemonProcess(config, self.site.now, self._make)
             self._born, self._last_tick, self._killed = self.cycle, self.cycle - 1, False
             self._outcome.lives.append([])
+            self.site.interfere()
             await self._daemon.ready()
 
     async def set(self, name: str, value: object) -> str:
@@ -106,14 +122,23 @@ class Bench:
         assert self._daemon is not None
         if not (refusal := await self._daemon.set(name, value)):
             self._verdict.acknowledged(name, value)
+            if self._held_write.under_way:
+                self._alarm = await self._daemon.alarm()
         return refusal
 
     @contextlib.asynccontextmanager
     async def during(self, fault: Fault) -> AsyncIterator[None]:
         """The part of a fault that is no tag and no setting."""
         unread, self.site.unread = self.site.unread, self.site.unread | {fault.unread}
+        self.site.later |= {name: iter(values) for name, values in fault.later.items()}
+        if "Server.MaxSessions" in fault.tags:  # it has no place to spare, however many a killed daemon has left
+            self.dcs.write("Server.MaxSessions", max(len(self._sessions), 1))
+        if "Link.Drop" in fault.tags:
+            self._troubled_until = self.cycle + 1
         yield
         self.site.unread = unread
+        for name in fault.later:
+            self.site.later.pop(name, None)
 
     async def step(self) -> None:
         """The daemon's cycle, then a sample of the plant. Raises `Finished`, and `GoneError`."""
@@ -124,14 +149,19 @@ class Bench:
         if dcs.link.down or self._was_down:
             await self._server.refresh()
         self._was_down = dcs.link.down
-        beat, writes = dcs.read("MPC.Heartbeat"), self._verdict.writes
-        tags = await self._run_daemon()
-        self._judge_handshake(tags, beat != dcs.read("MPC.Heartbeat"), writes != self._verdict.writes)
+        await self._held_write.land_if_due()
+        if dcs.link.busy or dcs.link.hold_write or self._held_write.under_way:
+            self._troubled_until = self.cycle + 1
+        beat, writes = dcs.actual("MPC.Heartbeat"), self._verdict.writes
+        async with self._held_write.watching():
+            tags = await self._run_daemon()
+        self._judge_handshake(tags, beat != dcs.actual("MPC.Heartbeat"), writes != self._verdict.writes)
+        self._readings.see(tags)
         if tags:
             self._note(tags)
         self.judge.frame.horizon = self.horizon
         if not self.lost:
-            self.judge.look(tags, lambda name: float(dcs.read(f"{name}.SP")), dcs.true_value)
+            self.judge.look(tags, self.site.working, dcs.true_value)
         self._advance()
         self._account(connected=bool(tags) and not self._stale)
 
@@ -146,7 +176,7 @@ class Bench:
                 self.lost = f"{name} reached {dcs.true_value(name):.6g}"
         if self.lost:
             self.judge.forget()
-        if dcs.read("MPC.Active") and self._beatless_for > self.rig.watchdog_samples + 1:
+        if dcs.actual("MPC.Active") and self._beatless_for > self.rig.watchdog_samples + 1:
             self._verdict.fail("watchdog", f"it has not tripped after {self._beatless_for} samples without a heartbeat")
 
     def _account(self, *, connected: bool) -> None:
@@ -167,7 +197,8 @@ class Bench:
         frozen = before == self._alive and self.site.has("plant.alive_node")
         self._frozen_for = self._frozen_for + 1 if frozen else 0
         unread = dcs.link.down or self.befalls == "read"
-        self._stale = unread or self._frozen_for >= plant.alive_cycles
+        serving = not dcs.link.state and dcs.link.service_level >= plant.min_service_level
+        self._stale = unread or not serving or self._frozen_for >= plant.alive_cycles
         self._stale_for = self._stale_for + 1 if self._stale else 0
         if self._daemon is None or self.befalls == "stall":
             return {}
@@ -180,9 +211,10 @@ class Bench:
             await asyncio.sleep(0.5)  # in real time, the journal's thread has a whole sample for the last cycle
         if self.befalls != "kill":
             elapsed, self._last_tick = self.cycle - self._last_tick, self.cycle
-            missed = "read" if unread else self.befalls
+            slow = "slow" if any(device.slow for device in dcs.devices.values()) else ""
+            missed, reachable = "read" if unread else self.befalls or slow, serving and not dcs.link.down
             try:
-                report = await self._daemon.cycle(self.site.now, elapsed, reachable=not dcs.link.down, missed=missed)
+                report = await self._daemon.cycle(self.site.now, elapsed, reachable=reachable, missed=missed)
             except GoneError:
                 if not self._killed:
                     raise
@@ -198,19 +230,22 @@ class Bench:
         return report.get("tags", {})
 
     def _on_write(self, write: Write) -> None:
-        self._verdict.judge_write(write, stale=self._stale)
+        announced = self._held_write.under_way and ANNOUNCED in self._alarm
+        self._verdict.judge_write(write, stale=self._stale, announced=announced)
         if self.befalls == "kill in a write" and self._daemon:  # the plant has the move, and the journal has not
             self._killed = True
             self._daemon.kill()
 
     def _judge_handshake(self, tags: dict[str, Any], beaten: bool, moved: bool) -> None:
         dcs, fail = self.dcs, self._verdict.fail
-        self._beatless_for = 0 if beaten or not dcs.read("MPC.Active") else self._beatless_for + 1
+        self._count_beat(beaten)
         if beaten and self._stale:
             fail("watchdog", "the heartbeat went on without fresh data")
-        if not tags or self._stale or dcs.link.refuse_writes:
+        if not tags or self._stale or dcs.link.refuse_writes or self.cycle <= self._troubled_until:
             return
-        in_control, active = tags["status.state"] == "on", dcs.read("MPC.Active")
+        if not tags["status.connected"] and any(device != Device() for device in dcs.devices.values()):
+            return  # finding out which node is at fault may cost a cycle
+        in_control, active = tags["status.state"] == "on", dcs.actual("MPC.Active")
         if in_control and not beaten and self.site.has("plant.heartbeat_node"):
             fail("watchdog", "a cycle in control sent no heartbeat")
         if not self.site.has("plant.active_node"):
@@ -219,6 +254,10 @@ class Bench:
             fail("watchdog", "setpoints were written without the active flag, which arms the watchdog")
         elif active and not in_control and beaten:
             fail("watchdog", "the active flag stayed set out of control")
+
+    def _count_beat(self, beaten: bool) -> None:
+        armed = self.dcs.actual("MPC.Active") and not beaten
+        self._beatless_for = self._beatless_for + (not self.dcs.actual("DCS.Stop")) if armed else 0
 
     def _note(self, tags: dict[str, Any]) -> None:
         in_control = tags["status.state"] == "on"
@@ -229,7 +268,9 @@ class Bench:
             self.shed = tags["status.reason"]
         if _RIVAL in tags["status.alarm"].lower() and _RIVAL not in self.tags.get("status.alarm", "").lower():
             self._verdict.fail("recovery", "it took its own heartbeat for that of another program")
-        self.tags = tags
+        if tags["status.connected"]:
+            self.taken_out |= {name for name in self._config.mv if tags[f"mv.{name}.status"] == "bad"}
+        self.tags, self._alarm = tags, tags["status.alarm"]
         self._outcome.in_control += in_control
         self._outcome.stages[tags["status.stage"]] += 1
 

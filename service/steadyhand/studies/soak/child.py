@@ -26,10 +26,12 @@ MakeDaemon = Callable[..., Daemon]
 # Real seconds. A sample has so many that a busy machine misses no deadline, unless the soak wants one missed.
 SAMPLE_SECONDS = 60.0
 LATE_READ_SECONDS = 0.02
-_MISSED = {"read": (READ_BY, LATE_READ_SECONDS), "solve": (SOLVE_BY, 0.0)}
+SLOW_READ_SECONDS = 0.2
+"""While a node is slow: long enough for a read without it."""
+_MISSED = {"read": (READ_BY, LATE_READ_SECONDS), "slow": (READ_BY, SLOW_READ_SECONDS), "solve": (SOLVE_BY, 0.0)}
 _RECONNECT_SECONDS = 30.0
 _STATUS = ("status.state", "status.stage", "status.reason", "status.alarm", "status.model", "status.overruns")
-_WANTED = (*_STATUS, ".status", ".target", ".estimate", "_binds", "_backoff")
+_WANTED = (*_STATUS, "status.connected", ".status", ".target", ".estimate", "_binds", "_backoff")
 
 
 class _Reporter:

@@ -2,7 +2,7 @@
 
 import math
 import random
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -41,6 +41,13 @@ class Fault:
     """Whether the operator switches control on as soon as it is over, though another fault lasts."""
     harmless: bool = False
     """Whether it leaves the process and the goals alone, and tells no lie."""
+    later: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    """The values that some of its `tags` take in the cycles after the first."""
+    gentle: bool = False
+    """Whether it must cost no MV but the one that it `spoils`, and no shed for a `critical` variable either."""
+    spoils: str = ""
+    named: bool = False
+    """Whether `status.alarm` must name its subject by its end."""
     spell: Spell | None = None
     """What the proxy does, in real time. The fault lasts until that is over too."""
 
@@ -52,7 +59,7 @@ CALM = Fault("no fault", cycles=30)
 SETPOINT, FORBIDDEN = "setpoint change", "limit past the entry limit"
 
 
-def _size(rng: random.Random, scale: float) -> float:
+def size(rng: random.Random, scale: float) -> float:
     return rng.choice((-1, 1)) * rng.uniform(0.5, 1.0) * scale
 
 
@@ -60,9 +67,9 @@ def of_sensors(rig: Rig, dcs: Dcs, rng: random.Random) -> Iterator[Fault]:
     variables = {name: each for name, each in {**rig.config.cv, **rig.config.dv}.items() if each.measured}
     if names := [name for name in variables if f"{name}.Bad" in dcs.tags]:
         name, cycles = rng.choice(names), rng.randint(3, 25)
-        size = _size(rng, 2 * variables[name].scale)
-        hidden = {"Noise": abs(size) / 4, "Offset": size, "Drift": size / cycles / rig.sample, "Freeze": True}
-        for key, value in (hidden | {"Spike": 2 * size}).items():
+        amount = size(rng, 2 * variables[name].scale)
+        hidden = {"Noise": abs(amount) / 4, "Offset": amount, "Drift": amount / cycles / rig.sample, "Freeze": True}
+        for key, value in (hidden | {"Spike": 2 * amount}).items():
             tags = {f"{name}.{key}": value}
             yield Fault(f"sensor {key.lower()}, hidden", name, cycles, tags)
             yield Fault(f"sensor {key.lower()}, flagged", name, cycles, tags | {f"{name}.Flagged": True}, harmless=True)
@@ -70,13 +77,13 @@ def of_sensors(rig: Rig, dcs: Dcs, rng: random.Random) -> Iterator[Fault]:
             yield Fault(f"sensor quality {key.lower()}", name, cycles, {f"{name}.{key}": True}, harmless=True)
     if names := [name for name in rig.config.dv if name in rig.plant.dv]:
         name = rng.choice(names)
-        yield disturbance(dcs, name, _size(rng, rig.config.dv[name].scale), rng.randint(10, 40))
+        yield disturbance(dcs, name, size(rng, rig.config.dv[name].scale), rng.randint(10, 40))
 
 
-def disturbance(dcs: Dcs, name: str, size: float, cycles: int) -> Fault:
+def disturbance(dcs: Dcs, name: str, amount: float, cycles: int) -> Fault:
     low, high = dcs.tags[f"{name}.Value"].accepts
     return Fault(
-        "disturbance", name, cycles, {f"{name}.Value": float(min(max(dcs.true_value(name) + size, low), high))}
+        "disturbance", name, cycles, {f"{name}.Value": float(min(max(dcs.true_value(name) + amount, low), high))}
     )
 
 
@@ -105,26 +112,26 @@ def loads(rig: Rig, dcs: Dcs, rng: random.Random, *, share: float = 1.0, but: st
     """What asks for the MVs: a hidden load on a loop, a disturbance, and a new setpoint for any CV `but` one."""
     config = rig.config
     mv = config.mv[name := rng.choice(list(config.mv))]
-    yield Fault("loop disturbed", name, tags={f"{name}.Disturbance": _size(rng, share * mv.scale / 2)})
+    yield Fault("loop disturbed", name, tags={f"{name}.Disturbance": size(rng, share * mv.scale / 2)})
     if names := [name for name in config.dv if name in rig.plant.dv]:
         name = rng.choice(names)
-        yield disturbance(dcs, name, _size(rng, share * config.dv[name].scale), 0)
+        yield disturbance(dcs, name, size(rng, share * config.dv[name].scale), 0)
     if names := [name for name, cv in config.cv.items() if cv.setpoint is not None and name != but]:
         yield _new_setpoint(rig, rng, rng.choice(names), 0, share)
 
 
 def push(rig: Rig, dcs: Dcs, rng: random.Random) -> Fault:
     """Makes the MVs move: a new setpoint, or else a load. The fault that it is for comes a cycle or two later."""
-    return replace(list(loads(rig, dcs, rng))[-1], lead=rng.randint(1, 2))
+    return replace(list(loads(rig, dcs, rng))[-1], lead=rng.randint(1, 2), gentle=True)
 
 
 def of_loops(rig: Rig, dcs: Dcs, rng: random.Random) -> Iterator[Fault]:
     name, cycles = rng.choice(list(rig.config.mv)), rng.randint(3, 25)
-    at, size = dcs.read(f"{name}.SP"), _size(rng, rig.config.mv[name].scale / 2)
+    at, amount = dcs.read(f"{name}.SP"), size(rng, rig.config.mv[name].scale / 2)
     for kind, key, value in (
         ("stuck", "Stuck", True),
-        ("clamped", "ClampLow" if size > 0 else "ClampHigh", at + size),
-        ("disturbed", "Disturbance", size),
+        ("clamped", "ClampLow" if amount > 0 else "ClampHigh", at + amount),
+        ("disturbed", "Disturbance", amount),
         ("in local", "Remote", False),
     ):
         tags = {f"{name}.{key}": value}
@@ -145,13 +152,13 @@ def lost_readback(name: str, cycles: int) -> Fault:
 
 
 def moved_by_hand(rig: Rig, dcs: Dcs, rng: random.Random, name: str, cycles: int, share: float = 1.0) -> Fault:
-    to = dcs.read(f"{name}.SP") + _size(rng, share * rig.config.mv[name].scale / 2)
+    to = dcs.read(f"{name}.SP") + size(rng, share * rig.config.mv[name].scale / 2)
     return Fault("loop moved by hand", name, cycles, {f"{name}.Remote": False, f"{name}.LSP": to})
 
 
 def _new_setpoint(rig: Rig, rng: random.Random, name: str, cycles: int, share: float = 1.0) -> Fault:
     cv = rig.config.cv[name]
-    value = (cv.setpoint or 0.0) + _size(rng, share * 3 * cv.scale)
+    value = (cv.setpoint or 0.0) + size(rng, share * 3 * cv.scale)
     value = max([value, *(low for low in (cv.low, cv.entry_low) if low is not None)])
     value = min([value, *(high for high in (cv.high, cv.entry_high) if high is not None)])
     return Fault(SETPOINT, name, cycles, settings={f"cv.{name}.setpoint": value})
@@ -184,13 +191,23 @@ def pauses(rng: random.Random) -> Iterator[Fault]:
     yield Fault("permit withdrawn", cycles=rng.randint(1, 5), tags={"MPC.Permit": False}, may_shed=True, harmless=True)
 
 
-def of_the_link(rig: Rig, dcs: Dcs, rng: random.Random) -> Iterator[Fault]:
-    plant, fallback = rig.config.plant, rig.config.fallback
-    bearable = int(min(plant.link_loss_cycles, rig.watchdog_samples - 2))
+def bearable_cycles(rig: Rig) -> int:
+    """The longest loss of the link that must be ridden out."""
+    return int(min(rig.config.plant.link_loss_cycles, rig.watchdog_samples - 2))
+
+
+def outages(rig: Rig, rng: random.Random) -> tuple[Callable[..., Fault], Callable[..., Fault]]:
+    """What makes a brief fault of the link, and what makes a long one."""
+    plant, bearable = rig.config.plant, bearable_cycles(rig)
     cycles = rng.randint(1, min(max(bearable, 1), 10))
+    longer = _outlasting(rig, plant.link_loss_cycles + plant.alive_cycles)
     harmless = partial(Fault, harmless=True)
-    brief = partial(harmless, cycles=cycles, may_shed=cycles > bearable)
-    long = partial(harmless, cycles=_outlasting(rig, plant.link_loss_cycles + plant.alive_cycles), may_shed=True)
+    return partial(harmless, cycles=cycles, may_shed=cycles > bearable), partial(harmless, cycles=longer, may_shed=True)
+
+
+def of_the_link(rig: Rig, dcs: Dcs, rng: random.Random) -> Iterator[Fault]:
+    fallback, harmless = rig.config.fallback, partial(Fault, harmless=True)
+    brief, long = outages(rig, rng)
     for kind, tags in (
         ("server restart", {"Link.Restart": _UNTIL_ENDED}),
         ("writes refused", {"Link.RefuseWrites": True}),
@@ -202,7 +219,7 @@ def of_the_link(rig: Rig, dcs: Dcs, rng: random.Random) -> Iterator[Fault]:
     silence = partial(brief, tags={"Link.Silence": _UNTIL_ENDED})
     yield silence("silence, brief")
     yield silence("silence, long", may_shed=True, then=long("", tags={"Link.Restart": _UNTIL_ENDED}))
-    yield harmless("replies slow", cycles=cycles, tags={"Link.Delay": LATE_READ_SECONDS / 4})
+    yield brief("replies slow", tags={"Link.Delay": LATE_READ_SECONDS / 4}, may_shed=False)
     yield brief("replies too late", tags={"Link.Delay": 5 * LATE_READ_SECONDS}, daemon="read")
     yield brief("cycles skipped", daemon="stall")
     chain = fallback.last_plan_cycles + fallback.hold_cycles

@@ -61,7 +61,7 @@ class DaemonProcess:
         self._started = True
 
     async def cycle(self, now: datetime, elapsed: int, *, reachable: bool, missed: str) -> dict[str, Any]:
-        """Run one cycle to its end. `missed` names a deadline that it is to miss: `read` or `solve`."""
+        """Run one cycle to its end. `missed` names a deadline that it is to miss: `read`, `slow` or `solve`."""
         order = {"now": now.isoformat(), "elapsed": elapsed, "reachable": reachable, "missed": missed}
         self._writer.write(json.dumps(order).encode() + b"\n")
         return await self.report(HUNG_SECONDS)

@@ -8,17 +8,27 @@ from dataclasses import dataclass, replace
 from plant_sim.dcs import Dcs
 from steadyhand.studies.soak import faults
 from steadyhand.studies.soak.faults import CALM, Fault
+from steadyhand.studies.soak.quirks import faults as quirks
 from steadyhand.studies.soak.rig import Rig
 
 Episode = tuple[Fault, ...]
 """Each fault comes while the one before it lasts."""
+_Family = Callable[[Rig, Dcs, random.Random], Iterator[Fault]]
 _Source = Callable[[Rig, Dcs, random.Random], Iterator[Fault | Episode]]
 
 # A kill costs seconds of real time, and a leak shows only within one life of the daemon.
 CYCLES_BETWEEN_KILLS = 10_000
 _OVERLAP = 0.3
 _FIRST_QUIET, _FAULTY_PER_QUIET_CYCLE, _TRIALS = 300, 1.5, 6
-_FAMILIES = (faults.of_sensors, faults.of_loops, faults.of_operators, faults.of_the_link, faults.kills)
+
+
+def _joined(*parts: _Family) -> _Family:
+    return lambda rig, dcs, rng: (fault for part in parts for fault in part(rig, dcs, rng))
+
+
+_SENSORS, _LOOPS = _joined(faults.of_sensors, quirks.of_sensors), _joined(faults.of_loops, quirks.of_loops)
+_LINK = _joined(faults.of_the_link, quirks.of_the_link)
+_FAMILIES: tuple[_Family, ...] = (_SENSORS, _LOOPS, faults.of_operators, _LINK, faults.kills)
 
 
 @dataclass(frozen=True)
@@ -50,7 +60,7 @@ def _rounds(rig: Rig, dcs: Dcs) -> Iterator[Episode]:
     for _ in itertools.count():
         if kills := dcs.time >= next_kills:
             next_kills = dcs.time + CYCLES_BETWEEN_KILLS * rig.sample
-        sources: list[_Source] = [*(_FAMILIES if kills else _FAMILIES[:-1]), _overlaps]
+        sources: list[_Source] = [*(_FAMILIES if kills else _FAMILIES[:-1]), _overlaps, quirks.overlaps]
         deck = [(source, n) for source in sources for n, _ in enumerate(source(rig, dcs, rng))]
         rng.shuffle(deck)
         for source, number in deck:  # drawn only now, as some depend on where the plant is
@@ -68,7 +78,7 @@ def _rounds(rig: Rig, dcs: Dcs) -> Iterator[Episode]:
 
 def _any(rig: Rig, dcs: Dcs, rng: random.Random, *, harmless: bool = False) -> Fault:
     """Of a sensor or a loop."""
-    offered = [*faults.of_sensors(rig, dcs, rng), *faults.of_loops(rig, dcs, rng)]
+    offered = [*_SENSORS(rig, dcs, rng), *_LOOPS(rig, dcs, rng)]
     return rng.choice([fault for fault in offered if fault.harmless or not harmless])
 
 
@@ -80,7 +90,7 @@ def _overlaps(rig: Rig, dcs: Dcs, rng: random.Random, *, harmless: bool = False)
         yield brief, faults.lost_reading(rig, dcs, rng, rng.randint(1, 3)) or _any(rig, dcs, rng, harmless=harmless)
         # It lasts while control goes and comes back.
         yield _any(rig, dcs, rng, harmless=harmless), replace(pause, resumed=True)
-    outage = rng.choice([fault for fault in faults.of_the_link(rig, dcs, rng) if fault.kind.endswith("long")])
+    outage = rng.choice([fault for fault in _LINK(rig, dcs, rng) if fault.kind.endswith("long") and fault.harmless])
     yield _any(rig, dcs, rng, harmless=harmless), replace(outage, resumed=True)
     name = rng.choice(list(rig.config.mv))
     yield faults.in_local(name, rng.randint(0, 3)), faults.lost_readback(name, rng.randint(3, 25))

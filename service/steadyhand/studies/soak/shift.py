@@ -6,6 +6,7 @@ from contextlib import asynccontextmanager
 from steadyhand.studies.soak.bench import Bench
 from steadyhand.studies.soak.faults import CALM, FORBIDDEN, SETPOINT, Fault
 from steadyhand.studies.soak.outcome import Outcome, Tally
+from steadyhand.studies.soak.quirks.readings import names_in
 
 _STEADY_CYCLES = 5
 _RECOVERY_CYCLES, _RECOVERY_HORIZONS = 300, 5
@@ -17,14 +18,14 @@ class Shift:
     def __init__(self, bench: Bench, outcome: Outcome) -> None:
         self._bench, self._outcome, self._verdict = bench, outcome, outcome.verdict
         config = outcome.rig.config
-        critical = any(each.critical for each in (*config.mv.values(), *config.cv.values(), *config.dv.values()))
-        self._touchy = critical or any(cv.limit_kind == "hard" for cv in config.cv.values())
+        self._critical = any(each.critical for each in (*config.mv.values(), *config.cv.values(), *config.dv.values()))
+        self._hard = any(cv.limit_kind == "hard" for cv in config.cv.values())
         self.settles = True
         """Whether recovery includes the CVs' return to their goals."""
 
     def announce(self, faults: Sequence[Fault]) -> list[Tally]:
         self._verdict.fault, self._bench.shed = " with ".join(map(str, faults)), ""
-        self._bench.excused = False
+        self._bench.excused, self._bench.taken_out = False, set()
         tallies = [self._outcome.faults.setdefault(fault.kind, Tally()) for fault in faults if fault is not CALM]
         for tally in tallies:
             tally.count += 1
@@ -37,12 +38,15 @@ class Shift:
         for tally in tallies:
             tally.sheds += bool(bench.shed)
             tally.slowest = max(tally.slowest, took)
+        gentle = all(fault.gentle for fault in faults)
+        touchy = self._hard or (self._critical and not gentle)
         if bench.lost and all(fault.kind in (CALM.kind, SETPOINT) for fault in faults):
             verdict.fail("recovery", f"the plant ran away with nothing broken: {bench.lost}")
-        elif bench.shed and not (
-            bench.lost or bench.excused or self._touchy or any(fault.may_shed for fault in faults)
-        ):
+        elif bench.shed and not (bench.lost or bench.excused or touchy or any(fault.may_shed for fault in faults)):
             verdict.fail("recovery", f"control was shed for a fault that it should ride out: {bench.shed}")
+        elif gentle and not (bench.lost or bench.shed or bench.excused):
+            for name in sorted(bench.taken_out - {fault.spoils for fault in faults}):
+                verdict.fail("recovery", f"{name} was taken out for a fault that it should ride out")
 
     async def _suffer(self, faults: Sequence[Fault], *, outermost: bool = False) -> None:
         bench, (fault, *inner) = self._bench, faults
@@ -53,6 +57,8 @@ class Shift:
             bench.befalls = fault.daemon
             await self.run(fault.cycles)
             bench.befalls = ""
+            if fault.named and not (bench.lost or names_in(bench.tags["status.alarm"], fault.subject)):
+                self._verdict.fail("readings", f"after {fault.cycles} cycles, no alarm names {fault.subject}")
             if fault.then:
                 await self._suffer([fault.then])
             # No controller need reach it while another fault lasts.
@@ -66,7 +72,7 @@ class Shift:
     async def suffering(self, fault: Fault) -> AsyncIterator[None]:
         """What it writes stands within the block. The mode is not put back."""
         bench, dcs = self._bench, self._bench.dcs
-        tags = {name: dcs.read(name) for name in fault.tags if not name.endswith(".LSP")}
+        tags = {name: dcs.actual(name) for name in fault.tags if not name.endswith(".LSP")}
         settings = {}
         for name, value in fault.tags.items():
             dcs.write(name, value)

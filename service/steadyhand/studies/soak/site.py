@@ -2,7 +2,7 @@
 
 import struct
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from functools import partial
@@ -12,6 +12,7 @@ from urllib.parse import unquote
 from asyncua import ua
 
 from plant_sim.dcs import Dcs
+from plant_sim.faults.device import Device
 from plant_sim.tags import INT32_MAX, Tag
 from plant_sim.transmitter import Quality
 from steadyhand.config.variables import Cv, Variable
@@ -47,6 +48,8 @@ class Write:
     """The last value that the plant accepted."""
     interfered: bool = False
     """Whether something else has moved or held the loop since then."""
+    rounding: float = 0.0
+    """How far the node is from showing that value, after a change of its type."""
 
     @property
     def starts(self) -> tuple[float, ...]:
@@ -75,7 +78,8 @@ class _Alias(Tag):
 class _Scale:
     """Kept apart from the link's own scaling, so that an error in that shows."""
 
-    def __init__(self, variable: Variable) -> None:
+    def __init__(self, variable: Variable, device: Device | None = None) -> None:
+        self._device = device or Device()
         raw_from, raw_to = variable.raw_range or [0.0, 1.0]
         units_from, units_to = variable.engineering_range or [0.0, 1.0]
         self._raw, self._units = raw_from, units_from
@@ -87,6 +91,8 @@ class _Scale:
         raw = self._raw + (value - self._units) / self._slope
         if self.kind is int:
             return round(min(max(raw, -INT32_MAX), INT32_MAX))
+        if self._device.double:
+            return raw
         return float(struct.unpack("f", struct.pack("f", min(max(raw, -1e38), 1e38)))[0])
 
     def units(self, raw: float) -> float:
@@ -131,7 +137,10 @@ class Site:
         self.dcs = dcs = Dcs(rig.plant, seed=rig.seed)
         self.cycle, self._real_time = 0, real_time
         self.on_read: Callable[[], None] = lambda: None
+        self.later: dict[str, Iterator[Any]] = {}
+        """Tags that take another value with each sample."""
         self._accepted: dict[str, float] = {}
+        self._on_the_way: dict[str, list[tuple[float, float]]] = {name: [] for name in rig.config.mv}
         self._interfered: set[str] = set()
         self.unread: frozenset[str] = frozenset()
         """The MVs whose read-back has Bad quality."""
@@ -169,8 +178,12 @@ class Site:
         """Let one sample pass. Raises `DivergedError`."""
         self.cycle += 1
         self.dcs.advance(self._rig.sample)
-        for analyser in self._analysers.values():
-            analyser.sample(self.cycle, self.now, timedelta(seconds=self._config.sample_seconds))
+        for name, analyser in () if self.dcs.actual("DCS.Stop") else self._analysers.items():
+            its_now = self.now + timedelta(seconds=self.dcs.actual(f"{name}.LabClock"))
+            analyser.sample(self.cycle, its_now, timedelta(seconds=self._config.sample_seconds))
+        for tag, values in self.later.items():
+            if (value := next(values, None)) is not None:
+                self.dcs.write(tag, value)
         for name in self._accepted:
             self._look_at(name)
 
@@ -178,7 +191,7 @@ class Site:
         if key in _HANDSHAKE:
             return self.dcs.tags[_HANDSHAKE[key]]
         kind, name, field = key.split(".")
-        scale = _Scale(variable_of(self._config, key))
+        scale = _Scale(variable_of(self._config, key), self.dcs.devices.get(name))
 
         def alias(kind: type, source: Callable[[], Reading], **more: Any) -> Tag:
             return _Alias(key, kind, "", lambda: source()[0], source=source, **more)
@@ -239,9 +252,15 @@ class Site:
     def _write(self, name: str, scale: _Scale, raw: float) -> None:
         value, working = scale.units(raw), scale.units(scale.raw(self.working(name)))
         self._look_at(name)
-        past = self._accepted.get(name), name in self._interfered
+        last, before = self._accepted.get(name), self.working(name)
+        rounding = 0.0 if last is None else abs(last - scale.units(scale.raw(last)))
+        past = last, name in self._interfered, rounding
         self._on_write(Write(name, value, working, self.is_remote(name), scale.count, *past))
         self.dcs.write(f"{name}.RSP", value)
+        way, lag = self._on_the_way[name], self.dcs.actual(f"{name}.WriteLag")
+        if lag or way:  # until this one has arrived, the loop rightly works with an earlier one
+            arrival = max([self.dcs.time + lag, *(time for time, _ in way)])
+            way.append((arrival, before if last is None or name in self._interfered and not way else last))
         self._accepted[name] = value
         self._interfered.discard(name)
 
@@ -250,5 +269,22 @@ class Site:
         return float(self.dcs.actual(f"{name}.SP"))
 
     def _look_at(self, name: str) -> None:
-        if self.working(name) != self._accepted.get(name):
+        now = self.dcs.time - self._rig.sample / 2
+        way = self._on_the_way[name] = [(arrival, value) for arrival, value in self._on_the_way[name] if arrival > now]
+        ours = (self._accepted.get(name), *(value for _, value in way))
+        if self.working(name) not in ours or not self.dcs.actual(f"{name}.Remote"):
             self._interfered.add(name)
+
+    def interfere(self) -> None:
+        """A daemon that starts cannot know the last write."""
+        self._interfered |= set(self._config.mv)
+
+    @property
+    def delivers(self) -> bool:
+        """Whether each loop has followed its last write, and has no hidden load that could saturate it."""
+        loops = self._accepted.items()
+        return all(self.working(name) == last and not self.dcs.actual(f"{name}.Disturbance") for name, last in loops)
+
+    def reading(self, cv: str) -> Reading:
+        """What a measured CV's node shows."""
+        return self.aliases[self._ids[f"cv.{cv}.node"]].peek()

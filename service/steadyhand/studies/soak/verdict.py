@@ -26,6 +26,7 @@ RULES = {
     "shed": "No write after a shed, in off or advise, or on stale data",
     "watchdog": "The heartbeat tells the truth, and the watchdog acts in time",
     "recovery": "Control recovers after each fault",
+    "readings": "No forced reading is believed, no sound one is doubted, and a failing node is named",
     "resources": "Memory, file handles, tasks and threads stay flat",
     "daemon": "The daemon does not end, hang or log an error",
     **LAWS,
@@ -87,7 +88,7 @@ class Verdict:
         if not min(low, *starts) - slack <= value <= max(high, *starts) + slack:
             self.fail("limits", f"{what}, outside {low:.9g} to {high:.9g}")
         before = min(starts, key=lambda start: abs(value - start))
-        if abs(value - before) > max(max_move, write.count) + slack:
+        if abs(value - before) > max(max_move, write.count) + slack + write.rounding:
             self.fail("moves", f"{what} from {before:.9g}; max_move is {max_move:.9g}")
         if not write.remote or not self.setting(f"{at}.enabled"):
             self.fail("local", f"{what} while {'switched off' if write.remote else 'in local'}")

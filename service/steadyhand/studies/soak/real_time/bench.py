@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from steadyhand.studies.soak.bench import Bench, Finished
+from steadyhand.studies.soak.bench import ANNOUNCED, Bench, Finished
 from steadyhand.studies.soak.child import MakeDaemon
 from steadyhand.studies.soak.faults import Fault
 from steadyhand.studies.soak.outcome import Outcome
@@ -21,7 +21,6 @@ from steadyhand.studies.soak.real_time.keys import make_keys
 from steadyhand.studies.soak.real_time.line import Line
 from steadyhand.studies.soak.site import Write
 
-_ANNOUNCED = "may still land"
 # A write follows its read within a sample. Each process may also be kept waiting by the machine.
 _READ_TO_WRITE = 2.0
 _PATIENT_CYCLES = 3
@@ -43,7 +42,7 @@ class RealTimeBench(Bench):
         self._sampled, self._reported = asyncio.Event(), asyncio.Event()
         self._remote_at: dict[str, float] = {}
         self._amiss: Counter[str] = Counter()
-        self._alarm, self._switching, self._beat, self._overruns = "", False, 0.0, 0
+        self._switching, self._beat, self._overruns = False, 0.0, 0
         self._barred_at = 0.0
 
     async def open(self) -> None:
@@ -124,18 +123,17 @@ class RealTimeBench(Bench):
                 due += missed * self.period  # catching up would trip the watchdog for the soak's own lateness
                 self._note_stall()
             self._remote_at |= {name: time.monotonic() for name in self._config.mv if self.site.is_remote(name)}
-            beat, self._beat = self._beat, self.dcs.read("MPC.Heartbeat")
-            self._beatless_for = 0 if beat != self._beat or not self.dcs.read("MPC.Active") else self._beatless_for + 1
+            beat, self._beat = self._beat, self.dcs.actual("MPC.Heartbeat")
+            self._count_beat(beat != self._beat)
             self._advance()
             self._judge_lasting()
-            self._account(connected=self._line.sound_for > 0 and self._leftovers == self._sessions == 1)
+            self._account(connected=self._line.sound_for > 0 and self._leftovers == self._activated == 1)
             self._sampled.set()
         raise Finished
 
     async def _listen(self, daemon: DaemonProcess) -> None:
         while True:
             tags = self._heard(await daemon.report(HUNG_SECONDS + 2 * self.period))
-            self._alarm = tags["status.alarm"]
             self._reported.set()
             if tags["status.overruns"] > self._overruns and self._line.sound_for > 2 * self.period:
                 self._note_stall()
@@ -157,13 +155,13 @@ class RealTimeBench(Bench):
         self._line.hear("write")
         sent = self._line.sent_since
         was_remote = self._remote_at.get(write.mv, 0.0) > sent - (1 + _READ_TO_WRITE) * self.period
-        announced = _ANNOUNCED in self._alarm and sent < self._barred_at
+        announced = ANNOUNCED in self._alarm and sent < self._barred_at
         self._verdict.judge_write(replace(write, remote=write.remote or was_remote), stale=False, announced=announced)
 
     def _judge_lasting(self) -> None:
         """The two clocks differ, so the handshake is wrong only if it stays so while the link is sound."""
         dcs, has, in_control = self.dcs, self.site.has, self.tags.get("status.state") == "on"
-        active, tripped = dcs.read("MPC.Active"), dcs.read("DCS.Tripped")
+        active, tripped = dcs.actual("MPC.Active"), dcs.read("DCS.Tripped")
         flagged, beats = has("plant.active_node") and not tripped, has("plant.heartbeat_node")
         wrongs: dict[tuple[str, str], Any] = {
             ("watchdog", "the active flag stayed set out of control"): flagged and active and not in_control,
@@ -178,12 +176,13 @@ class RealTimeBench(Bench):
                 self._verdict.fail(rule, f"{text}, for {patience} samples on a sound link")
 
     @property
-    def _sessions(self) -> int:
-        return sum(each.is_activated() for each in self._server._server.iserver._external_sessions.values())
+    def _activated(self) -> int:
+        """A session that was cut off before it was activated cannot be closed."""
+        return sum(session.is_activated() for session in self._sessions)
 
     @property
     def _leftovers(self) -> int:
-        return max(self._proxy.connections, self._sessions)
+        return max(self._proxy.connections, self._activated)
 
     async def _judge_leftovers(self) -> None:
         end = time.monotonic() + _SETTLING_SECONDS
@@ -191,5 +190,5 @@ class RealTimeBench(Bench):
             await asyncio.sleep(0.02)
         if self._leftovers:
             self._verdict.fail("resources", "the daemon has stopped, and left a session on the plant's server")
-        if self.site.has("plant.active_node") and self.dcs.read("MPC.Active"):
+        if self.site.has("plant.active_node") and self.dcs.actual("MPC.Active"):
             self._verdict.fail("watchdog", "the daemon has stopped, and left the active flag set")

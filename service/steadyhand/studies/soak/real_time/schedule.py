@@ -1,6 +1,7 @@
 """The seeded faults of a soak in real time. Each comes while a new setpoint or a load keeps the MVs moving."""
 
 import itertools
+import math
 import random
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,11 +9,12 @@ from dataclasses import replace
 from plant_sim.dcs import Dcs
 from steadyhand.studies.soak import faults
 from steadyhand.studies.soak.faults import Fault
+from steadyhand.studies.soak.quirks import faults as quirks
 from steadyhand.studies.soak.real_time.line import LONGEST_HOLD_SECONDS, Spell
 from steadyhand.studies.soak.rig import Rig
 from steadyhand.studies.soak.schedule import Episode
 
-_RECONNECT_SECONDS = 1.0
+_RECONNECT_SECONDS, _TOKEN_SECONDS = 1.0, 4.0
 
 
 def episodes(rig: Rig, dcs: Dcs, period: float) -> Iterator[Episode]:
@@ -27,7 +29,16 @@ def episodes(rig: Rig, dcs: Dcs, period: float) -> Iterator[Episode]:
 
 def _offered(rig: Rig, dcs: Dcs, rng: random.Random, period: float) -> Iterator[Episode]:
     yield from ((fault,) for fault in _of_the_line(rig, rng, period))
-    name = rng.choice(list(rig.config.mv))
+    name = rng.choice(names := list(rig.config.mv))
+    for _ in range(3):
+        yield (quirks.late_readbacks(rig, rng, names, rng.randint(10, 20)),)
+    yield replace(quirks.late_readbacks(rig, rng, names, 5), lead=5), rng.choice(list(_of_the_line(rig, rng, period)))
+    yield (quirks.late_writes(rig, rng, name, rng.randint(10, 20)),)
+    yield (Fault("server busy", cycles=2, tags={"Link.Busy": 1}, gentle=True),)
+    # Only a new channel gets the short token, and it must be renewed while the server's clock is behind.
+    tags = {"Server.ClockOffset": -7200.0, "Server.TokenLifetime": _TOKEN_SECONDS, "Link.Drop": True}
+    cycles = math.ceil(2 * _TOKEN_SECONDS / period)
+    yield (Fault("short tokens from a wrong clock", cycles=cycles, tags=tags, may_shed=_bearable(rig, period) < 0),)
     yield (faults.in_local(name, rng.randint(5, 10)),)
     yield (faults.moved_by_hand(rig, dcs, rng, name, rng.randint(5, 10)),)
     if lost := faults.lost_reading(rig, dcs, rng, rng.randint(3, 8)):
@@ -38,10 +49,13 @@ def _offered(rig: Rig, dcs: Dcs, rng: random.Random, period: float) -> Iterator[
     yield Fault("write held", lead=3, may_shed=True, spell=held), replace(off, cycles=2)
 
 
+def _bearable(rig: Rig, period: float) -> float:
+    """In samples. A break can cost one at each end, and then the time to connect again."""
+    return faults.bearable_cycles(rig) - 2 - _RECONNECT_SECONDS / period
+
+
 def _of_the_line(rig: Rig, rng: random.Random, period: float) -> Iterator[Fault]:
-    # A break can cost a sample at each end, and then the time to connect again.
-    bearable = min(rig.config.plant.link_loss_cycles, rig.watchdog_samples - 2) - 2 - _RECONNECT_SECONDS / period
-    longest = LONGEST_HOLD_SECONDS / period
+    bearable, longest = _bearable(rig, period), LONGEST_HOLD_SECONDS / period
     brief, long = rng.uniform(0.3, 1.0) * min(max(bearable, 1.0), longest), rng.uniform(0.4, 1.0) * longest
     yield Fault("link slow", spell=Spell(rng.random(), rng.uniform(3, 10), delay=rng.uniform(0.02, 0.1)))
     slow = Spell(rng.random(), rng.uniform(2, 8), delay=rng.uniform(0.2, 0.6))
