@@ -260,7 +260,7 @@ class Site:
         way, lag = self._on_the_way[name], self.dcs.actual(f"{name}.WriteLag")
         if lag or way:  # until this one has arrived, the loop rightly works with an earlier one
             arrival = max([self.dcs.time + lag, *(time for time, _ in way)])
-            way.append((arrival, before if last is None or name in self._interfered and not way else last))
+            way.append((arrival, last if way and last is not None else before))
         self._accepted[name] = value
         self._interfered.discard(name)
 
