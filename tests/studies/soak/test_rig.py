@@ -8,6 +8,7 @@ from plant_sim import examples
 from plant_sim.dcs import Dcs
 from plant_sim.transmitter import Quality
 from steadyhand import ConfigError
+from steadyhand.studies.soak.real_time import schedule as real_time
 from steadyhand.studies.soak.rig import build_rig
 from steadyhand.studies.soak.schedule import Quiet, episodes
 from steadyhand.studies.soak.site import Site
@@ -16,7 +17,7 @@ WOOD_BERRY = examples.folder("wood-berry") / "controller.toml"
 OFFLINE = "sample_time = 1.0\n[cv.y]\nsetpoint = 0.0\n[model.transfer.y]\nu = { gain = 2.0, lags = [5.0] }\n[mv.u]\n"
 
 
-def drawn(seed, count=80):
+def drawn(seed, count=120):
     rig = build_rig(WOOD_BERRY, None, seed)
     return list(islice(episodes(rig, Dcs(rig.plant)), count))
 
@@ -25,10 +26,14 @@ def test_the_same_seed_gives_the_same_faults():
     assert drawn(3) == drawn(3) != drawn(4)
 
 
-def test_every_fault_tag_of_the_plant_is_used():
-    tags = Dcs(build_rig(WOOD_BERRY, None, 0).plant).tags.values()
-    offered = {tag.name.partition(".")[2] for tag in tags if tag.description.startswith("Fault")}
-    used = {name.partition(".")[2] for faults in drawn(0, 300) for fault in faults for name in fault.tags}
+def test_every_fault_tag_of_the_plant_is_used(tmp_path):
+    analysed = WOOD_BERRY.read_text().replace("[cv.top]", '[cv.top]\nintermittent = true\nsampled_at_node = "ns=2;i=1"')
+    (file := tmp_path / "c.toml").write_text(analysed)
+    rig = build_rig(file, None, 0)
+    dcs = Dcs(rig.plant)
+    offered = {tag.name.partition(".")[2] for tag in dcs.tags.values() if tag.description.startswith("Fault")}
+    both = (*islice(episodes(rig, dcs), 300), *islice(real_time.episodes(rig, dcs, 0.5), 30))
+    used = {name.partition(".")[2] for faults in both for fault in faults for name in fault.tags}
     assert len(offered) > 10
     assert offered <= used
 

@@ -96,3 +96,12 @@ def test_a_passing_peak_is_no_leak():
     assert not verdict.counts
     verdict.judge_life([replace(usage, handles=30 + usage.cycle) for usage in flat])
     assert verdict.counts == {"resources": 1}
+
+
+def test_only_an_announced_write_may_land_after_off():
+    verdict, write = Verdict(RIG.config), Write("reflux", 2.0, 2.0, True)
+    verdict.acknowledged("mode", "off")
+    verdict.judge_write(write, stale=False, announced=True)
+    assert not verdict.counts
+    verdict.judge_write(write, stale=False)
+    assert verdict.counts == {"shed": 1}

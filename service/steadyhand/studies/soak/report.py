@@ -63,8 +63,10 @@ def standing(outcome: Outcome, rule: str) -> str:
     """How a rule fared, in a word or two."""
     if count := outcome.verdict.counts[rule]:
         return f"broken {count:,}×"
+    if outcome.speed is not None and rule in (*LAWS, "readings"):
+        return "not judged"
     if rule in LAWS and not outcome.verdict.occasions[rule]:
-        return "never arose" if outcome.speed is None else "not judged"
+        return "never arose"
     return "not judged" if rule == "resources" and not outcome.growth else "kept"
 
 

@@ -16,7 +16,7 @@ from steadyhand.studies.soak.rig import Rig
 
 LONGEST_LAG = 3
 """In samples."""
-_HOUR = 3600.0
+_HOUR, _MOVING_CYCLES = 3600.0, 8
 _NOT_RUNNING = range(1, 8)
 
 _gentle = partial(Fault, gentle=True, harmless=True)
@@ -115,11 +115,17 @@ def _of_nodes(rig: Rig, dcs: Dcs, rng: random.Random) -> Iterator[Fault]:
             yield _gentle(kind, name, rng.randint(8, 15), tags, may_shed=may_shed, spoils=name, named=named)
 
 
+def pushed_while_late(rig: Rig, dcs: Dcs, rng: random.Random) -> tuple[Fault, Fault]:
+    """The read-backs are late already when the largest moves come, both those of the push and those of its end."""
+    late = late_readbacks(rig, rng, list(rig.config.mv), 3 * _MOVING_CYCLES)
+    return replace(late, cycles=_MOVING_CYCLES), replace(faults.push(rig, dcs, rng), cycles=_MOVING_CYCLES)
+
+
 def overlaps(rig: Rig, dcs: Dcs, rng: random.Random) -> Iterator[tuple[Fault, ...]]:
     """These tell only while the MVs move."""
     push = partial(faults.push, rig, dcs, rng)
-    for _ in range(2):
-        yield push(), late_readbacks(rig, rng, list(rig.config.mv), rng.randint(15, 40))
+    yield push(), late_readbacks(rig, rng, list(rig.config.mv), rng.randint(15, 40))
+    yield pushed_while_late(rig, dcs, rng)
     for fault in (*list(of_loops(rig, dcs, rng))[1:], gateway(rig, rng), held_write(rig)):
         yield push(), fault
     yield push(), replace(held_write(rig), lead=1), next(faults.pauses(rng))

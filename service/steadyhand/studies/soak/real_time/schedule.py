@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from plant_sim.dcs import Dcs
 from steadyhand.studies.soak import faults
-from steadyhand.studies.soak.faults import Fault
+from steadyhand.studies.soak.faults import SETPOINT, Fault
 from steadyhand.studies.soak.quirks import faults as quirks
 from steadyhand.studies.soak.real_time.line import LONGEST_HOLD_SECONDS, Spell
 from steadyhand.studies.soak.rig import Rig
@@ -24,14 +24,16 @@ def episodes(rig: Rig, dcs: Dcs, period: float) -> Iterator[Episode]:
         deck = list(range(len(list(_offered(rig, dcs, rng, period)))))
         rng.shuffle(deck)
         for number in deck:
-            yield faults.push(rig, dcs, rng), *list(_offered(rig, dcs, rng, period))[number]
+            episode = list(_offered(rig, dcs, rng, period))[number]
+            yield episode if episode[-1].kind == SETPOINT else (faults.push(rig, dcs, rng), *episode)
 
 
 def _offered(rig: Rig, dcs: Dcs, rng: random.Random, period: float) -> Iterator[Episode]:
     yield from ((fault,) for fault in _of_the_line(rig, rng, period))
     name = rng.choice(names := list(rig.config.mv))
-    for _ in range(3):
+    for _ in range(2):
         yield (quirks.late_readbacks(rig, rng, names, rng.randint(10, 20)),)
+        yield quirks.pushed_while_late(rig, dcs, rng)
     yield replace(quirks.late_readbacks(rig, rng, names, 5), lead=5), rng.choice(list(_of_the_line(rig, rng, period)))
     yield (quirks.late_writes(rig, rng, name, rng.randint(10, 20)),)
     yield (Fault("server busy", cycles=2, tags={"Link.Busy": 1}, gentle=True),)
