@@ -54,8 +54,8 @@ class Staged:
         ([("u.Stuck", True), 1, 2, -1], 0),
         ([("u.Stuck", True), 1, 2, -1.5], 1),
         ([("u.ClampHigh", MOVE), 1, 2, 0], 0),
-        ([1, ("u.Remote", False), ("u.LSP", -3 * MOVE), ("u.Remote", True), -2, -1], 0),
-        ([1, ("u.Remote", False), ("u.LSP", -3 * MOVE), ("u.Remote", True), -2, 1], 1),
+        ([1, ("u.Remote", False), ("u.LSP", -3 * MOVE), ("u.Remote", True), -2.5, -2], 0),
+        ([1, ("u.Remote", False), ("u.LSP", -3 * MOVE), ("u.Remote", True), -2.5, 1], 1),
     ],
 )
 def test_a_move_counts_from_the_last_write_unless_something_else_moved_or_held_the_loop(steps, broken):
