@@ -78,7 +78,7 @@ url = "http://127.0.0.1:WEB"
 [journal]
 path = "real.db"
 """
-SEED, CYCLES = "75", 300
+SEED, CYCLES = "279", 300
 
 
 def soak(folder, *arguments):
