@@ -3,6 +3,7 @@
 import codecs
 import copy
 import logging
+import re
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,6 +17,14 @@ from plant_sim.schema import PlantFile
 from plant_sim.step_file import parse_steps
 
 MAX_BYTES = 10_000_000
+MAX_NESTING = 16
+
+_TOO_DEEP = f"is nested more than {MAX_NESTING} levels deep; check its brackets and dots"
+_KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
+_LONG_KEY = rf"(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{{MAX_NESTING}}}"
+_PROSE = r"""#.*+|"{3}(?:[^"\\]|\\[\s\S]|"(?!""))*+"{3,5}|'{3}(?:[^']|'(?!''))*+'{3,5}"""
+# One pass from the start, so that dots in a comment or a string do not count, and those in an inline table do.
+_UP_TO_LONG_KEY = re.compile(rf"""(?:[^\w"'#-]++|{_PROSE}|(?!{_LONG_KEY}){_KEY_PART})*+{_LONG_KEY}""")
 
 _log = logging.getLogger(__name__)
 
@@ -32,10 +41,14 @@ def load_plant(plant: str | Path) -> PlantFile:
         raise PlantFileError(str(path), [f"cannot be read ({error.strerror}); {remedy}"]) from None
     except PlantError as error:
         raise PlantFileError(str(path), [str(error)]) from None
+    if _UP_TO_LONG_KEY.match(text):  # the parser's time grows with the square of a dotted key's length
+        raise PlantFileError(str(path), [_TOO_DEEP])
     try:
         tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise PlantFileError(str(path), [f"not valid TOML ({error}); correct the text"]) from None
+    if _deeper_than(tables, MAX_NESTING):
+        raise PlantFileError(str(path), [_TOO_DEEP])
     return parse_plant(tables, str(path), path.parent)
 
 
@@ -54,6 +67,11 @@ def parse_plant(tables: dict[str, Any], source: str = "plant", folder: Path = Pa
     if problems := list(checks.problems(plant)):
         raise PlantFileError(source, problems)
     return plant
+
+
+def _deeper_than(value: dict[str, Any] | list[Any], levels: int) -> bool:
+    items = value.values() if isinstance(value, dict) else value
+    return levels == 0 or any(_deeper_than(item, levels - 1) for item in items if isinstance(item, dict | list))
 
 
 def _inside(table: object) -> dict[str, Any]:

@@ -22,7 +22,11 @@ _MARKS = (
 _NOT_WESTERN = re.compile(rb"[\xa1-\xff]{3}|[\xc2\xc3][\x80-\xbf]|\xe2[\x80-\xbf]{2}")
 _BACKSLASH = "a backslash starts an escape inside \"…\", so write the path with / or between single quotes: 'C:\\data'"
 _TOO_DEEP = Problem("the file", f"is nested more than {MAX_NESTING} levels deep", "check its brackets and dots")
-_LONG_KEY = re.compile(rf"""^[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){{{MAX_NESTING}}}""", re.M)
+_KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
+_LONG_KEY = rf"(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{{MAX_NESTING}}}"
+_PROSE = r"""#.*+|"{3}(?:[^"\\]|\\[\s\S]|"(?!""))*+"{3,5}|'{3}(?:[^']|'(?!''))*+'{3,5}"""
+# One pass from the start, so that dots in a comment or a string do not count, and those in an inline table do.
+_UP_TO_LONG_KEY = re.compile(rf"""(?:[^\w"'#-]++|{_PROSE}|(?!{_LONG_KEY}){_KEY_PART})*+{_LONG_KEY}""")
 
 # What the faulty line looks like, and the remedy; the first match counts.
 _REMEDIES = (
@@ -60,8 +64,7 @@ def read_text(path: str | Path, limit_bytes: int) -> str:
 def read_toml(path: str | Path) -> dict[str, Any]:
     """The tables of a TOML file. A syntax error is a ConfigError with its line and remedy."""
     text = read_text(path, MAX_TOML_BYTES)
-    # The parser's time and memory grow with the square of a dotted key's length.
-    if _LONG_KEY.search(text):
+    if has_long_key(text):
         raise ConfigError(_TOO_DEEP, str(path))
     try:
         data = tomllib.loads(text)
@@ -74,6 +77,11 @@ def read_toml(path: str | Path) -> dict[str, Any]:
     if _deeper_than(data, MAX_NESTING):
         raise ConfigError(_TOO_DEEP, str(path))
     return data
+
+
+def has_long_key(text: str) -> bool:
+    """Ask before TOML is parsed: the parser's time and memory grow with the square of a dotted key's length."""
+    return _UP_TO_LONG_KEY.match(text) is not None
 
 
 def resolve_path(place: str, text: str, folder: Path) -> Path:
