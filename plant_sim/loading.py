@@ -20,7 +20,7 @@ MAX_BYTES = 10_000_000
 MAX_NESTING = 16
 
 _TOO_DEEP = f"is nested more than {MAX_NESTING} levels deep; check its brackets and dots"
-_KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
+_KEY_PART = r"""(?:[\w-]++|"(?!"")(?:[^"\\\n]|\\.)*+"|'(?!'')[^'\n]*+')"""
 _LONG_KEY = rf"(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{{MAX_NESTING}}}"
 _PROSE = r"""#.*+|"{3}(?:[^"\\]|\\[\s\S]|"(?!""))*+"{3,5}|'{3}(?:[^']|'(?!''))*+'{3,5}"""
 # One pass from the start, so that dots in a comment or a string do not count, and those in an inline table do.

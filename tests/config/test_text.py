@@ -43,15 +43,26 @@ def test_a_syntax_error_names_its_line_and_remedy(tmp_path, line, remedy):
         (b"a = " + b"[" * 5000 + b"]" * 5000, "nested"),
         (b"a = " + b"[" * 20 + b"]" * 20, "nested"),
         (b"a." * 100_000 + b"a = 1", "nested"),
+        (b"b = { c = 1, " + b"a." * 1_000_000 + b"a = 1 }", "nested"),
+        (b"[" + b'"\\"" . ' * 1_000_000 + b"a]", "nested"),
+        (b"b = ['#', '''\n\"'''', { " + b"a." * 1_000_000 + b"a = 1 }]", "nested"),
+        (b'\\"""x" ' * 300_000, "not valid TOML"),
         (b"a = " + b"9" * 5000, "digits"),
         (b"PK\x03\x04\0\0\0\0", "not plain text"),
     ],
-    ids=["very deep", "deep", "long key", "long number", "zip"],
+    ids=["very deep", "deep", "long key", "inline", "escaped", "after strings", "open strings", "long number", "zip"],
 )
 def test_refuses_what_is_no_settings_file(tmp_path, content, cause):
     (tmp_path / "c.toml").write_bytes(content)
     with pytest.raises(ConfigError, match=cause):
         read_toml(tmp_path / "c.toml")
+
+
+@pytest.mark.parametrize("quote", ['"', "'", '"""\n', "'''\n"])
+def test_dots_in_comments_strings_and_numbers_make_no_key(tmp_path, quote):
+    dotted = "a." * 40
+    (tmp_path / "c.toml").write_text(f"# {dotted}\nn = {[1.5] * 40}\ntext = {quote}{dotted}{quote.strip()}\n")
+    assert read_toml(tmp_path / "c.toml") == {"n": [1.5] * 40, "text": dotted}
 
 
 @pytest.mark.parametrize("unit", ["град".encode("cp1251"), "温度".encode("gbk"), b"\xb0C " + "é".encode()])

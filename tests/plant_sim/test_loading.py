@@ -11,6 +11,13 @@ def text_of(name):
     return (examples.folder(name) / "plant.toml").read_text("utf-8")
 
 
+@pytest.mark.parametrize("line", ["KEY = 1", "[KEY]", "b = { KEY = 1 }", "b = " + "[" * 300 + "]" * 300], ids=range(4))
+def test_a_file_that_is_nested_too_deep_is_refused_before_it_can_take_hours(tmp_path, line):
+    (tmp_path / "plant.toml").write_text(line.replace("KEY", "a." * 1_000_000 + "a"))
+    with pytest.raises(PlantFileError, match="more than 16 levels deep"):
+        load_plant(tmp_path)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16-le", "utf-16-be", "cp1252"])
 def test_a_file_saved_by_notepad_loads(tmp_path, encoding, caplog):
     mark = "\ufeff" if "16" in encoding else ""

@@ -1,7 +1,12 @@
 """`steadyhand check`: review a controller file, and try its nodes."""
 
+import contextlib
 import json
+import sys
+import threading
+import time
 from collections import Counter
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated
 
@@ -10,6 +15,7 @@ import typer
 from steadyhand.config.errors import ConfigError, Problem
 
 GAIN_ERROR = 50.0
+PROGRESS_SECONDS = 5.0
 
 
 def check(
@@ -34,7 +40,8 @@ def check(
         raise ConfigError(Problem("--gain-error", f"is {gain_error:g}", "give a percentage from 1 to 1000, such as 30"))
     loaded = load_config(config)
     try:
-        findings = review(loaded, gain_error or (GAIN_ERROR if suggest else None))
+        with _progress() as begin:
+            findings = review(loaded, gain_error or (GAIN_ERROR if suggest else None), begin)
     except ConfigError as error:
         raise ConfigError(error.problems, str(config)) from None
     if online:
@@ -59,3 +66,23 @@ def check(
         print(printable(f"{config}: {', '.join(tally)}"))
     if counts[Severity.ERROR]:
         raise typer.Exit(1)
+
+
+@contextlib.contextmanager
+def _progress() -> Iterator[Callable[[str], None]]:
+    """Gives a function that names the present part of the work, which standard error shows if that takes long."""
+    from steadyhand.cli.table import printable
+
+    parts, done, began = [""], threading.Event(), time.monotonic()
+
+    def show() -> None:
+        while not done.wait(PROGRESS_SECONDS):
+            print(printable(f"After {time.monotonic() - began:.0f} s: {parts[-1]}"), file=sys.stderr, flush=True)
+
+    thread = threading.Thread(target=show, daemon=True)
+    thread.start()
+    try:
+        yield parts.append
+    finally:
+        done.set()
+        thread.join()

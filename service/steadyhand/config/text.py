@@ -22,7 +22,7 @@ _MARKS = (
 _NOT_WESTERN = re.compile(rb"[\xa1-\xff]{3}|[\xc2\xc3][\x80-\xbf]|\xe2[\x80-\xbf]{2}")
 _BACKSLASH = "a backslash starts an escape inside \"…\", so write the path with / or between single quotes: 'C:\\data'"
 _TOO_DEEP = Problem("the file", f"is nested more than {MAX_NESTING} levels deep", "check its brackets and dots")
-_KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
+_KEY_PART = r"""(?:[\w-]++|"(?!"")(?:[^"\\\n]|\\.)*+"|'(?!'')[^'\n]*+')"""
 _LONG_KEY = rf"(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{{MAX_NESTING}}}"
 _PROSE = r"""#.*+|"{3}(?:[^"\\]|\\[\s\S]|"(?!""))*+"{3,5}|'{3}(?:[^']|'(?!''))*+'{3,5}"""
 # One pass from the start, so that dots in a comment or a string do not count, and those in an inline table do.

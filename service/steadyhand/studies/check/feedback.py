@@ -18,6 +18,8 @@ MOST_SQUARED = 400
 SQUARINGS = 15
 MOST_STATES = 2_000
 MOST_WORK = 1e10
+MOST_STAGED = 250_000
+"""Samples × steered states of a stagewise QP. Setting a larger one up takes from many seconds to minutes."""
 GROWTH, QUICKENING = 20.0, 2.5
 """Of the state, and of its change a sample, over the second half of a run. Spare MVs and range-only CVs leave poles
 at 1, which are no fault: their ramps multiply the first by up to 4, and the second by up to 2."""
@@ -26,11 +28,16 @@ STILL = 1e-7
 BLOWN_UP = 1e12
 
 
+def staged_size(design: Design) -> int:
+    """Zero unless the regulator begins with the stagewise form."""
+    return design.grid.samples * design.dynamics.n_steered if "stagewise" in design.forms[:1] else 0
+
+
 def affordable(design: Design) -> bool:
     """The law is found by one plan for each state, and a plan's work is the size of the condensed problem."""
     model, grid, states = design.model, design.grid, design.dynamics.size
     plan = len(grid.points) * model.n_cv * len(grid.starts) * model.n_mv if "condensed" in design.forms[:1] else 0
-    return states <= MOST_STATES and states * plan <= MOST_WORK
+    return states <= MOST_STATES and states * plan <= MOST_WORK and staged_size(design) <= MOST_STAGED
 
 
 @dataclass(frozen=True)

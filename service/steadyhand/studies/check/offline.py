@@ -1,5 +1,6 @@
 """What can be said of a controller file without a plant."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from steadyhand.config.errors import ConfigError
@@ -19,8 +20,14 @@ from steadyhand.studies.check.robustness import review_loop, suggest_weights
 from steadyhand.studies.check.timing import review_step_time
 
 
-def review(config: Config, gain_error: float | None = None) -> list[Finding]:
-    """With a `gain_error` in per cent, it suggests move weights. Raises `ConfigError` if no controller can be built."""
+def review(
+    config: Config, gain_error: float | None = None, begin: Callable[[str], None] = lambda _: None
+) -> list[Finding]:
+    """With a `gain_error` in per cent, it suggests move weights. Raises `ConfigError` if no controller can be built.
+
+    `begin` is told of each part of the work.
+    """
+    begin("setting the controller up")
     if config.schedule or config.models:  # otherwise the timed controller is this one
         Controller(config).close()
     # A file that only advises, or is only simulated, can do without what mode on needs.
@@ -31,8 +38,9 @@ def review(config: Config, gain_error: float | None = None) -> list[Finding]:
     sound: list[tuple[Config, Design]] = []
     for table, fixed in _each_model(config).items():
         try:
+            begin(f"setting [{table}] up")
             design = Design(fixed)
-            found = _review_design(fixed, design)
+            found = _review_design(fixed, design, begin)
             sound.append((fixed, design))
         except ConfigError as error:
             if not config.models:
@@ -40,8 +48,10 @@ def review(config: Config, gain_error: float | None = None) -> list[Finding]:
             found = [Finding.of(problem) for problem in error.problems]
         findings += [replace(f, text=f"{f.text} (with {table})") for f in found] if config.models else found
     if sound:
+        begin("looking for settings that do nothing")
         findings += review_idle(config, sound)
     if sound and gain_error is not None:
+        begin("trying higher move weights")
         findings += suggest_weights([fixed for fixed, _ in sound], gain_error)
     return findings
 
@@ -57,7 +67,10 @@ def _each_model(config: Config) -> dict[str, Config]:
     return {table: config.model_copy(update={"switching": s, "schedule": []}) for table, s in switchings.items()}
 
 
-def _review_design(config: Config, design: Design) -> list[Finding]:
-    step_time, gains = review_step_time(config, design), Gains.of(config, design)
+def _review_design(config: Config, design: Design, begin: Callable[[str], None]) -> list[Finding]:
+    begin("timing the steps")
+    step_time = review_step_time(config, design)
+    begin("trying gains, horizons and stability")
+    gains = Gains.of(config, design)
     steady = [*review_gains(gains), *review_binding_pairs(gains)]
     return [*steady, *review_horizons(gains), *review_lags(gains), *review_loop(config, design), step_time]

@@ -11,6 +11,7 @@ from steadyhand.control.design import Design
 from steadyhand.control.settings import Settings, vector
 from steadyhand.daemon.cycle import READ_BY, SOLVE_BY
 from steadyhand.models.linear import Array
+from steadyhand.studies.check.feedback import MOST_STAGED, staged_size
 from steadyhand.studies.check.findings import Finding, Severity
 
 REST_CYCLES, UPSET_CYCLES = 4, 12
@@ -21,6 +22,10 @@ UPSET = 5.0
 
 def review_step_time(config: Config, design: Design) -> Finding:
     """Raises ConfigError if no controller can be built."""
+    if (size := staged_size(design)) > MOST_STAGED:
+        text = f"was not measured: horizon × states is {size:,}, and check tries up to {MOST_STAGED:,}"
+        remedy = "shorten horizon.prediction, plan fewer moves with horizon.blocks, or time it with steadyhand simulate"
+        return Finding(Severity.WARNING, "status.cycle_seconds", text, remedy)
     rest, upset = _trial(config, design)
     share = max(rest, upset) / config.sample_seconds
     text = (
