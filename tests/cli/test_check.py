@@ -35,6 +35,13 @@ def test_suggestions_stand_under_the_names_of_the_weights(check):
     assert json.loads(output.out)["mv.u.move_weight"][0]["remedy"].startswith("set it to")
 
 
+def test_a_long_review_tells_its_progress_beside_the_json(check, monkeypatch):
+    monkeypatch.setattr("steadyhand.cli.check.PROGRESS_SECONDS", 0.001)
+    _, output = check("--json", "--suggest")
+    assert json.loads(output.out)
+    assert " s: trying" in output.err
+
+
 def test_mode_on_without_a_move_limit_or_watchdog_fails(check):
     status, output = check(mode="on")
     assert status == 1

@@ -1,8 +1,9 @@
-"""Daemons that are killed, doubled, or left without a disk."""
+"""Daemons that are killed, suspended, doubled, or left without a disk or a journal."""
 
 import asyncio
 import json
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -14,6 +15,7 @@ from asyncua import ua
 
 from steadyhand.journal.reader import Reader
 from tests.support.daemon import EXAMPLES, PATIENCE, controller_file, tags_of, until
+from tests.support.journals import command
 from tests.support.plant import running_plant
 from tests.support.process import COMMAND, service
 
@@ -30,8 +32,8 @@ def test_no_kill_loses_an_acknowledged_setting_or_splits_a_batch(tmp_path):
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         path = controller_file(tmp_path, "first-order", f"opc.tcp://127.0.0.1:{deaf.getsockname()[1]}")
-        command = [sys.executable, "-m", "tests.support.crashing", path, str(KILLS + 1)]
-        output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, cwd=EXAMPLES.parent).stdout
+        crashing = [sys.executable, "-m", "tests.support.crashing", path, str(KILLS + 1)]
+        output = subprocess.run(crashing, stdout=subprocess.PIPE, text=True, check=True, cwd=EXAMPLES.parent).stdout
     runs = [json.loads(line) for line in output.splitlines()]
     assert len(runs) == KILLS + 1
     for (_, acknowledged), (found, _) in pairwise(runs):
@@ -41,11 +43,12 @@ def test_no_kill_loses_an_acknowledged_setting_or_splits_a_batch(tmp_path):
     assert audited >= set(range(1, int(runs[-1][1]) + 1))
 
 
-async def test_resumes_after_a_kill_controls_on_a_full_disk_and_keeps_an_off_given_then(tmp_path):
-    async def panel_of(lines):
-        (started,) = await until(lambda: lines("started"))
-        return tags_of(started["operator_url"], "urn:steadyhand:first-order")
+async def panel_of(lines):
+    (started,) = await until(lambda: lines("started"))
+    return tags_of(started["operator_url"], "urn:steadyhand:first-order")
 
+
+async def test_resumes_after_a_kill_controls_on_a_full_disk_and_keeps_an_off_given_then(tmp_path):
     with running_plant("first-order", speed=4) as url:
         path = controller_file(tmp_path, "first-order", url, SETTINGS)
         async with tags_of(url) as plant:
@@ -62,7 +65,7 @@ async def test_resumes_after_a_kill_controls_on_a_full_disk_and_keeps_an_off_giv
                     assert await panel.get("cv.y.setpoint") == 1.5
                     psutil.Process(process.pid).rlimit(psutil.RLIMIT_FSIZE, (0, 0))
                     assert "free space" in await until(lambda: panel.get("status.alarm"))
-                    with pytest.raises(ua.UaStatusCodeError):
+                    with pytest.raises(ua.uaerrors.BadResourceUnavailable):
                         await panel.set("cv.y.setpoint", 2.0)
                     writes = await plant.get("u.Writes")
 
@@ -77,3 +80,26 @@ async def test_resumes_after_a_kill_controls_on_a_full_disk_and_keeps_an_off_giv
                 async with await panel_of(lines) as panel:
                     assert (await panel.get("mode"), await panel.get("cv.y.setpoint")) == ("off", 1.5)
                     assert [line["name"] for line in lines("stored setting dropped")] == ["mode"]
+
+
+async def test_a_suspension_sheds_and_that_outlasts_a_deleted_journal_and_a_kill(tmp_path, capsys):
+    with running_plant("first-order", speed=4) as url:
+        path = controller_file(tmp_path, "first-order", url, SETTINGS | {"journal.restart_time": 3.0})
+        with service(path) as (process, lines):
+            async with await panel_of(lines) as panel:
+                await until(lambda: any(line["state"] == "on" for line in lines("state changed")))
+                await panel.set("mv.u.high", 0.9)
+                address = lines("started")[0]["operator_url"]
+                assert "Confirmed" in (await asyncio.to_thread(command, capsys, "confirm-time", address)).out
+                process.send_signal(signal.SIGSTOP)
+                await asyncio.sleep(3.5)
+                process.send_signal(signal.SIGCONT)
+                await until(lambda: any("stood still" in line["message"] for line in lines("state changed")))
+                for file in list(tmp_path.glob("first-order.db*")):
+                    file.unlink(missing_ok=True)
+                assert "stored again" in await until(lambda: panel.get("status.alarm"))
+        with service(path) as (process, lines):
+            async with await panel_of(lines) as panel:
+                assert (await panel.get("mode"), await panel.get("mv.u.high")) == ("off", 0.9)
+    with Reader(tmp_path / "first-order.db") as reader:
+        assert [entry.name for entry in reader.audit()] == ["mv.u.high", "clock.confirm", "mode"]

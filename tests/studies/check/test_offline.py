@@ -229,6 +229,13 @@ def test_says_what_it_leaves_out_of_a_large_unit(monkeypatch):
     assert found == ["horizon.prediction", "regulator", "regulator"]
 
 
+def test_a_horizon_that_would_take_minutes_to_set_up_is_not_tried_and_the_limit_is_stated():
+    found = review(one(lag(1.0, 5.0, 12.0), horizon={"prediction": 20_000, "control": 20_000}))
+    (timing,) = [finding for finding in found if finding.name == STEP_TIME]
+    assert (timing.severity, "up to 250,000" in timing.text) == ("warning", True)
+    assert any("not tried for stability" in finding.text for finding in found)
+
+
 @pytest.mark.parametrize(("seconds", "severity"), [(0.1, "note"), (0.5, "warning"), (0.9, "error")])
 def test_judges_the_step_time_by_the_upset(monkeypatch, seconds, severity):
     clock, step = [0.0], Controller.step
