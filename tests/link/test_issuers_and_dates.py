@@ -5,6 +5,7 @@ import contextlib
 import ssl
 import struct
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 from types import SimpleNamespace
 from urllib.parse import urlsplit
 
@@ -22,6 +23,7 @@ from steadyhand.config.loading import load_config
 from steadyhand.config.online import Plant
 from steadyhand.link import issuers, security
 from steadyhand.link.peer import Peer
+from steadyhand.panel.client import Credentials, connect
 from steadyhand.panel.web.gate import tls_context
 from steadyhand.studies.check.online import try_nodes
 from tests.support import panel
@@ -215,6 +217,9 @@ async def test_the_operator_server_sends_its_issuers(site, tmp_path):
         await client.set_security(SecurityPolicyBasic256Sha256, own.certificate, tmp_path / "key.pem")
         async with client:
             assert "urn:test:own" in await client.get_namespace_array()
+        credentials = Credentials(Path(keys["certificate"]), (Path(keys["certificate"]), Path(keys["private_key"])))
+        async with connect(rig.server.url, PATIENCE, credentials) as session:
+            assert await session.read(["mode"]) == {"mode": "off"}
 
 
 @pytest.mark.parametrize("name", ["web.pem", "web.der"])

@@ -1,7 +1,10 @@
-"""`steadyhand cert`: make this application's certificate, and show and trust a peer's."""
+"""`steadyhand cert`: make this application's certificate, show and trust a peer's, and set up a secure rehearsal."""
 
 import re
+import shlex
 import socket
+import subprocess
+import sys
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -17,6 +20,7 @@ if TYPE_CHECKING:
 app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Make, show and trust certificates.")
 Source = Annotated[str, typer.Argument(metavar="FILE|URL", help="A PEM or DER file, or a server's opc.tcp:// address.")]
 _ANSWER_SECONDS = 10
+_PLANT_HELP = "A plant file, a built-in plant, or `model`. Default: plant.toml beside CONFIG, or else its model."
 
 
 @app.command()
@@ -81,6 +85,30 @@ def trust(
         f"{source}: the certificate has another fingerprint, so it was not stored; "
         "check the digits, and that this is the peer that you mean"
     )
+
+
+@app.command()
+def rehearsal(
+    config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The controller file, which is only read.")],
+    folder: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Where it all goes; by default NAME-rehearsal beside NAME.toml.")
+    ] = None,
+    plant: Annotated[str | None, typer.Option("--plant", metavar="PLANT", help=_PLANT_HELP)] = None,
+) -> None:
+    """Make the certificates, the trust and the first user to run a copy of CONFIG against a simulated plant."""
+    from steadyhand.cli.table import printable
+    from steadyhand.studies.rehearsal.folder import USER, prepare
+
+    made = prepare(config, folder, plant)
+    join = subprocess.list2cmdline if sys.platform == "win32" else shlex.join
+    print(printable(f"The rehearsal is in {made.folder}, and its plant is {made.plant}."))
+    print("\nStart the simulated plant and the daemon, each in a terminal of its own:")
+    for words in made.start:
+        print(f"  {join(words)}")
+    print(f"\nLog in as {USER}. The same options work with `set` and `watch`:")
+    print(f"  {join(made.log_in)}")
+    if made.web_url:
+        print(f"\nThe trend page is at {made.web_url}, with the same login.")
 
 
 def _fetch(source: str) -> tuple[list["Certificate"], list[str]]:
