@@ -25,9 +25,14 @@ class Operation(RuleBasedStateMachine):
     @initialize(kind=st.sampled_from(["bias", "kalman", "velocity"]), limit=st.sampled_from(["soft", "firm", "hard"]))
     def start(self, kind, limit):
         self.executor, self.faults, self.plant = Hanging(), {}, Plant(TRANSFER)
+        self.written = {}
         self.controller = controller_of(
             TRANSFER,
-            mv={"u": LIMITS, "v": {**LIMITS, "cost": 0.1}, "spare": {**LIMITS, "reserve": 1, "ideal": 0.0}},
+            mv={
+                "u": LIMITS,
+                "v": {**LIMITS, "cost": 0.1, "readback_cycles": 0},
+                "spare": {**LIMITS, "reserve": 1, "ideal": 0.0},
+            },
             cv={"y": {"setpoint": 1.0, "spike": 5.0}, "z": {"low": -2.0, "high": 2.0, "limit_kind": limit}},
             dv={"d": {}},
             estimator={"kind": kind},
@@ -44,9 +49,13 @@ class Operation(RuleBasedStateMachine):
             mv, readback = self.controller.config.mv[name], readings[name]
             assert mode == result.state == "on"
             assert mv.enabled and readings.get(f"mv.{name}.remote", True)
-            assert abs(value - readback) <= mv.max_move
-            assert mv.low <= value <= mv.high or readback < value < mv.low or mv.high < value < readback
-            assert value <= readback or not readings.get(f"mv.{name}.windup_high")
+            # A read-back that stands still may be a late one, and then the move counts from the last write.
+            starts = [readback, self.written.get(name, readback)] if mv.readback_cycles else [readback]
+            assert any(abs(value - start) <= mv.max_move for start in starts)
+            assert abs(value - readback) <= (mv.readback_cycles + 1) * mv.max_move + 1e-9
+            assert mv.low <= value <= mv.high or min(starts) < value < mv.low or mv.high < value < max(starts)
+            assert value <= max(starts) or not readings.get(f"mv.{name}.windup_high")
+            self.written[name] = value
         self.plant.advance({name: value for name, value in result.writes.items() if name not in self.faults})
         return result
 

@@ -6,7 +6,7 @@ STATES = ("off", "advise", "on")
 STAGES = ("idle", "unconstrained", "constrained", "reserve", "released", "backup_solver", "last_plan", "hold", "shed")
 CV_STATUSES = ("ok", "at_low", "at_high", "given_up", "predicted", "dropped", "off")
 MV_STATUSES = ("ok", "at_low", "at_high", "move_limited", "wound_up", "local", "reserve", "bad", "off")
-DV_STATUSES = ("ok", "held", "unmeasured", "off")
+DV_STATUSES = ("ok", "held", "unmeasured", "off", "forced")
 
 
 class Result(NamedTuple):
@@ -54,6 +54,7 @@ RESULTS: dict[str, dict[str, Result]] = {
     },
     "mv": {
         "value": Result(float, "Its read-back value.", "{unit}"),
+        "readback_lag": Result(int, "By how much its read-back last showed a write late.", "cycles"),
         "target": Result(float, "Where it should come to rest.", "{unit}"),
         "plan": Result(list, "Its planned values, one a sample from now to the end of the last move.", "{unit}"),
         "status": Result(str, "Its condition.", choices=MV_STATUSES),

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from steadyhand.config.schema import Config
 from steadyhand.control import explain, preview, verdict
+from steadyhand.control.answering import allowance
 from steadyhand.control.bearings import Bearings
 from steadyhand.control.calendar import countdown
 from steadyhand.control.estimator import Estimator
@@ -38,11 +40,12 @@ class Cycle:
     def run(self, readings: Mapping[str, Any], elapsed: int, time: Moment | None) -> StepResult:
         memory, config, supervisor = self.memory, self.config, self.memory.supervisor
         supervisor.listen(readings, elapsed)
-        readings = readings if supervisor.connected else {}
+        readings = readings if supervisor.connected else self._vocabulary.of_writes(readings)
         usable = memory.screen.check(
             config, readings, elapsed, memory.samples * config.sample_time if time is None else time
         )
         memory.estimator.update(usable, elapsed, self._ranging)
+        self._expect_answers()
         left = memory.screen.note_returns(memory.estimator.estimate, memory.estimator.correction)
         state, offset = memory.estimator.eased(left)
         preview.read_forecasts(memory.forecasts, config, readings, elapsed)
@@ -77,8 +80,7 @@ class Cycle:
         if memory.supervisor.state is not before:
             memory.last_resort, memory.breaches = LastResort(), 0
             memory.bearings.let_go()
-            for loop in memory.screen.loops.values():
-                loop.forgive()
+            memory.screen.forgive()
 
     def adopt(self, config: Config, setup: Setup | None) -> None:
         """Go on under other settings, and under another set-up if one is given."""
@@ -102,6 +104,7 @@ class Cycle:
         self._margin_tags = margins_in_force(config, self._settings)
         self._ranging = np.isnan(self._settings.setpoint) & np.isfinite(self._settings.cv.limits).any(axis=0)
         self._block = block_length(config, self.setup.design)
+        self._allowance = cache(partial(allowance, config, self.setup.design))
 
     def note_shed(self) -> None:
         if self.memory.supervisor.state is State.SHED and self.config.mode != "off":
@@ -117,6 +120,17 @@ class Cycle:
             return float(estimator.estimate[i] * self.setup.design.cv_scale[i]) if trusted else math.nan
         return screen.loops[variable].value if variable in config.mv else screen.dvs[variable].good
 
+    def _expect_answers(self) -> None:
+        """Hold each reading that stands still against the model."""
+        memory, design = self.memory, self.setup.design
+        if standing := memory.screen.standing(self.config):
+            change = memory.estimator.change
+            moved = memory.supervisor.state is State.ON and bool(change[: design.model.n_mv].any())
+            motion = (memory.estimator.motion * design.cv_scale).tolist()
+            tilt = (design.rest_slope[:, : len(change)] @ change * design.cv_scale).tolist()
+            for i, watch in standing:
+                watch.answering.judge(watch.sensor, motion[i], tilt[i], moved, self._allowance(i))
+
     def _preview(self, time: Moment | None) -> Preview | None:
         config, memory = self.config, self.memory
         if config.regulator.kind == "lqr" or not (config.schedule or memory.forecasts):
@@ -128,10 +142,11 @@ class Cycle:
     def _decide(self, request: Request | None, elapsed: int) -> Answer:
         """Run the chain, and shed if it ends there."""
         supervisor, state = self.memory.supervisor, self.memory.supervisor.state
-        if request is None or not supervisor.connected or not request.free.any():
+        if request and (hindrance := self._hindrance()):
             self.memory.last_resort.void()
-            if request and not supervisor.connected:
-                return Answer(Stage.HOLD, trouble="The link to the plant gives no fresh data")
+            return Answer(Stage.HOLD, trouble=hindrance[0].upper() + hindrance[1:])
+        if request is None or not request.free.any():
+            self.memory.last_resort.void()
             answer = Answer(Stage.IDLE)
             if request and request.settings.hard.any():
                 answer.lost, answer.miss = verdict.unavoidable(self.setup.design, request, request.estimate[None])
@@ -165,6 +180,15 @@ class Cycle:
             supervisor.handle(Event.NO_ANSWER, explain.sentence([*explain.runaways(self.config, answer), failure]))
         return answer
 
+    def _hindrance(self) -> str:
+        """Why nothing may be moved, whatever the plan would be."""
+        supervisor = self.memory.supervisor
+        if not supervisor.connected:
+            return supervisor.obstacle()
+        if supervisor.state is State.ON and self.memory.screen.stopped(self.config):
+            return "the plant seems to have stopped, as no CV answers the moves"
+        return supervisor.holding if supervisor.state is State.ON else ""
+
     def _is_lost(self, answer: Answer) -> bool:
         """Whether a hard limit has been beyond saving for long enough, or by far enough, to shed."""
         self.memory.breaches = self.memory.breaches + 1 + verdict.URGENCY * answer.miss if answer.lost else 0.0
@@ -174,6 +198,11 @@ class Cycle:
         memory, design = self.memory, self.setup.design
         writing = memory.supervisor.state is State.ON
         memory.bearings.learn(answer.aim, design, memory.estimator, writing)
+        if answer.target and any(watch.answering.overdue for watch in memory.screen.cvs.values()):
+            steering = ~np.isnan(self._settings.setpoint) | answer.target.cv_binds.any(axis=0)
+            steering |= answer.target.missed.any(axis=0) | design.steady.integrating
+            for watch, cv, steers in zip(memory.screen.cvs.values(), self.config.cv.values(), steering, strict=True):
+                watch.steering = bool(steers or cv.cost or cv.quadratic_cost or cv.weight)
         if writing and request and answer.aim and answer.plan:
             memory.settling.watch(request, answer.aim, answer.plan.moves[0], design, self._block)
         elif not writing or answer.stage is Stage.IDLE:
@@ -253,7 +282,8 @@ class Cycle:
         tags.update(self._margin_tags)
         tags["status.state"], tags["status.stage"] = supervisor.state.shown, answer.stage.value
         alarms = [self._margins.alarm] if self._margins and self._margins.alarm else []
-        alarms += [*explain.threats(self.config, answer), *self.memory.settling.alarms(self.config)]
+        alarms += [*screen.alarms(self.config), *explain.threats(self.config, answer)]
+        alarms += self.memory.settling.alarms(self.config)
         reasons = explain.sentence(self._reasons(answer, tags, previewing)) or "Controlling, with no limit in the way"
         tags["status.reason"] = "; ".join([reasons, *self._vocabulary.complaints(readings)])
         tags["status.last_refusal"] = ""

@@ -1,4 +1,4 @@
-"""Keeps the model in step with the plant, from the MV values read back and never from those requested."""
+"""Keeps the model in step with the plant, from where the loops stand and never from what was only planned."""
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from steadyhand.control.design import Design
 from steadyhand.control.noise import Noise
 from steadyhand.control.screening import Usable
 from steadyhand.control.settings import vector
+from steadyhand.control.staleness import Staleness
 from steadyhand.control.tracking import MOST_REMEMBERED, Track
 from steadyhand.control.verdict import SOON
 from steadyhand.models.linear import Array, Mask
@@ -40,6 +41,9 @@ class Estimator(Track):
         """The part of `filled` that control is still to be told, and its share of the whole."""
         self.unexplained = np.full(len(config.cv), np.nan)
         """How much of each CV's last prediction error was not taken up, in units of `scale`."""
+        self.motion, self.change = np.zeros(len(config.cv)), np.zeros(len(base))
+        """In this sample and likewise: the change that was expected of the readings, and that of the inputs."""
+        self.staleness: Staleness | None = None
 
     @property
     def doubts(self) -> Array:
@@ -73,7 +77,11 @@ class Estimator(Track):
             if late.any():
                 self.backdate(late, usable.gaps)
                 change -= late
+        before = self.shown
         self.advance(change)
+        self.motion, self.change = self.shown - before, change
+        if usable.ahead is not None or self.staleness is not None:
+            self._bring_up_to_date(usable)
         errors = self.errors(usable.cvs, usable.ages)
         self.surprise = np.where(np.isinf(self.unread), 0 * errors, errors)
         unforeseen = (self.surprise - self.unexplained) * design.cv_scale
@@ -93,6 +101,22 @@ class Estimator(Track):
         self.estimate = self.record(usable.cvs, usable.ages)
         self.correction = self.estimate - before
         self.unexplained = np.where(errors == errors, errors - self.correction, self.unexplained)
+
+    def _bring_up_to_date(self, usable: Usable) -> None:
+        design, n_cv = self._design, len(self.offset)
+        if self.staleness is None:
+            self.staleness = Staleness.none(design)
+        late = self.staleness
+        if usable.ahead is None and not late.active:
+            late.sums[2] = np.nan
+            return
+        if not late.active and len(self.history):
+            late.sums[2] = self.history.readings[-1] / design.cv_scale
+        ahead = np.zeros(design.model.n_mv) if usable.ahead is None else usable.ahead / design.mv_scale
+        readings, noise = usable.cvs / design.cv_scale, self.noise.level[:n_cv] / design.cv_scale
+        missing = late.missing(design, ahead, readings, self.motion, noise)
+        self.motion = self.motion - (missing - late.given)
+        usable.cvs, late.given = usable.cvs + missing * design.cv_scale, missing
 
     def eased(self, share: float) -> tuple[Array, Array]:
         """The state and offset for control, less this share of what returning readings have done to other goals."""
@@ -122,7 +146,7 @@ class Estimator(Track):
         if not len(old.history):
             return
         if design.same_state(old._design):
-            self.base, self.offset, self.state = old.base, old.offset, old.state
+            self.base, self.offset, self.state, self.staleness = old.base, old.offset, old.state, old.staleness
         else:
             self.base = old.inputs
             latest = old.history.inputs[-int(np.diff(old._design.model.slots).max()) - 2 :]

@@ -101,7 +101,10 @@ def faults(config: Config, screen: Screen) -> Iterator[str]:
             yield f"{name} {loop.fault}"
         elif loop.cannot_fall or loop.cannot_rise:
             way = "rise" if not loop.cannot_fall else "move" if loop.cannot_rise else "fall"
-            yield f"{name} is wound up and cannot {way}"
+            clamp = f", as the server clamps its setpoint at {loop.value:.6g}" if loop.clamp else ""
+            yield f"{name} is wound up and cannot {way}{clamp}"
+        elif loop.pause:
+            yield f"{name} waits for its late read-back"
     for name, watch in screen.cvs.items():
         if watch.status == "off":
             yield f"{name} is switched off"
@@ -116,6 +119,8 @@ def faults(config: Config, screen: Screen) -> Iterator[str]:
             yield f"{name} is switched off"
         elif sensor.fault:
             yield f"{name} {sensor.fault} and is held at its last good value"
+        elif sensor.forced:
+            yield f"{name} has a forced reading, which is used"
 
 
 def constraints(config: Config, tags: dict[str, Any], called: list[str]) -> Iterator[str]:

@@ -2,21 +2,24 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from steadyhand.config.variables import Mv
+from steadyhand.control.echo import Echo
 from steadyhand.control.guard import guard
 from steadyhand.control.readings import flag, number
 from steadyhand.control.sensors import plausible
+
+_OUT = "is out, as its read-back did not follow the writes"
 
 
 @dataclass(slots=True)
 class Loop:
     value: float = math.nan
-    """This cycle's read-back; NaN if it is bad."""
+    """Where it stands: at this cycle's read-back, or at the last write if that is still to show. NaN if not known."""
     status: str = "ok"
     """`ok`, or why it cannot be moved: `off`, `local` or `bad`."""
     fault: str = ""
@@ -38,49 +41,95 @@ class Loop:
     missed: float = 0.0
     out_for: int = 0
     """Cycles until an MV that did not follow is tried again."""
+    echo: Echo = field(default_factory=Echo)
+    pause: int = 0
+    """Cycles until a late read-back has shown where the loop stands."""
+    clamp: int = 0
+    """1 or -1 while it stands at a clamp above or below, which the server has named in answer to a write."""
+    clamp_at: float = math.nan
+    clamp_for: int = 0
+    """Cycles until a small step tries whether that clamp is still there."""
 
-    def check(self, name: str, keys: tuple[str, ...], readings: Mapping[str, Any], mv: Mv, retry_cycles: int) -> None:
+    @property
+    def readback(self) -> float:
+        return math.nan if math.isnan(self.value) else self.echo.shown
+
+    def check(
+        self, name: str, keys: tuple[str, ...], readings: Mapping[str, Any], mv: Mv, retry_cycles: int, elapsed: int
+    ) -> None:
         """`keys` are the dotted names of its `FACTS`."""
-        before, value = self.value, number(readings.get(name))
-        self.value = value if plausible(value, mv) else math.nan
+        stood, before, shown = self.value, self.readback, number(readings.get(name))
+        forced = flag(readings.get(keys[5], False), unclear=True)
+        shown = shown if plausible(shown, mv) and not forced else math.nan
         remote = flag(readings.get(keys[0], True), unclear=False)
         self.cannot_fall = flag(readings.get(keys[1], False), unclear=True)
         self.cannot_rise = flag(readings.get(keys[2], False), unclear=True)
         failed = flag(readings.get(keys[3], False), unclear=True)
-        resolution = number(readings.get(keys[4], 0.0))
-        self.resolution = resolution if resolution > 1e-30 else 0.0
-        # A read-back that is the last write rounded to a Float shows the node's type, if nobody has told it.
-        single = abs(self.value) > 1e-20 and float(np.float32(self.value)) == self.value
-        rounded = single and not failed and self.written != self.value == float(np.float32(self.written))
-        self.single = single and (self.single or rounded)
-        if self.single and not self.resolution:
-            self.resolution = float(np.spacing(np.float32(abs(self.value))))
-        if rounded:
-            self.owed, self.written = self.owed + self.written - self.value, math.nan
+        clamped = flag(readings.get(keys[6], False), unclear=False) and not math.isnan(self.written)
+        self.echo.advance(self.written, not (failed or clamped), elapsed, mv.readback_cycles)
+        self._learn_resolution(shown, number(readings.get(keys[4], 0.0)), failed)
+        tolerance = 0.99 * self.resolution + 1e-9 * mv.scale
+        self.value, answered = shown, False
+        if not math.isnan(shown):
+            self.value, answered = self.echo.place(shown, remote, mv.readback_cycles, tolerance)
+        self.pause = max(self.pause - elapsed, 0)
+        if self.echo.late and (clamped or elapsed > 1):  # a daemon that was killed may have made one more write
+            self.pause = max(mv.readback_cycles + 1 - elapsed, 0)
+        if clamped or self.clamp:
+            self._mind_clamp(clamped, failed, stood if self.echo.late else self.value, tolerance, retry_cycles)
         if not mv.enabled or not remote:
             self.forgive()
             self.status, self.fault = ("local", "is in local") if mv.enabled else ("off", "is switched off")
         elif math.isnan(self.value):
-            self.status, self.fault = "bad", "has a bad read-back"
+            self.status, self.fault = "bad", f"has a {'forced' if forced else 'bad'} read-back"
         elif self.out_for > 1:
             self.out_for -= 1
-            self.status, self.fault = "bad", "is out, as its read-back did not follow the writes"
+            self.status, self.fault = "bad", _OUT
         else:
             self.out_for = 0
             self.status, self.fault = "ok", "did not take its last write" if failed else ""
-            self._compare(before, failed, mv)
-            tolerance = mv.follow_tolerance or mv.scale / 100
-            if self.misses >= mv.follow_cycles and (failed or self.missed > tolerance):
+            self._compare(before, shown, failed, answered, mv)
+            excused = self.value != shown and not failed
+            enough = failed or self.missed > (mv.follow_tolerance or mv.scale / 100)
+            if self.misses >= mv.follow_cycles and enough and not excused:
                 self.forgive()
                 self.out_for = retry_cycles
-                self.status, self.fault = "bad", "is out, as its read-back did not follow the writes"
+                self.status, self.fault = "bad", _OUT
         if self.status != "ok":
             self.owed, self.anchor = 0.0, math.nan
         self.written = math.nan
 
-    def _compare(self, before: float, failed: bool, mv: Mv) -> None:
+    def _learn_resolution(self, shown: float, told: float, failed: bool) -> None:
+        """A read-back that is the last write rounded to a Float shows the node's type, if nobody has told it."""
+        self.resolution = told if told > 1e-30 else 0.0
+        single = abs(shown) > 1e-20 and float(np.float32(shown)) == shown
+        rounded = single and not failed and self.written != shown == float(np.float32(self.written))
+        self.single = single and (self.single or rounded)
+        if self.single and not self.resolution:
+            self.resolution = float(np.spacing(np.float32(abs(shown))))
+        if rounded:
+            self.owed, self.written = self.owed + self.written - shown, math.nan
+
+    def _mind_clamp(self, clamped: bool, failed: bool, start: float, tolerance: float, retry_cycles: int) -> None:
+        """The loop is wound up for as long as it stays at the clamp, and no write beyond that is accepted whole."""
+        if clamped and abs(self.written - start) > tolerance:
+            self.clamp, self.clamp_at, self.clamp_for = 1 if self.written > start else -1, math.nan, retry_cycles
+        self.clamp_for -= self.clamp_for > 0
+        if math.isnan(self.clamp_at):
+            self.clamp_at = math.nan if self.pause else self.value
+        elif not (clamped or failed) and (self.written - self.clamp_at) * self.clamp > tolerance:
+            self.clamp = 0
+        if abs(self.value - self.clamp_at) > tolerance:
+            self.clamp = 0
+        self.cannot_rise |= self.clamp > 0
+        self.cannot_fall |= self.clamp < 0
+
+    def _compare(self, before: float, shown: float, failed: bool, answered: bool, mv: Mv) -> None:
         """Count the writes in a row of which the read-back shows less than a tenth."""
-        miss, asked = self.written - self.value, self.written - before
+        miss, asked = self.written - shown, self.written - before
+        if answered and not failed:
+            self.misses, self.missed = 0, 0.0
+            return
         if math.isnan(miss) or math.isnan(asked):
             return
         if (asked > 0 and self.cannot_rise) or (asked < 0 and self.cannot_fall):
@@ -98,10 +147,15 @@ class Loop:
     def forgive(self) -> None:
         """Start afresh: an operator has dealt with the loop."""
         self.misses, self.missed, self.out_for, self.owed, self.anchor = 0, 0.0, 0, 0.0, math.nan
+        self.clamp = 0
 
     def write(self, move: float, remaining: float, mv: Mv) -> float | None:
         """The value to write for this move, or None. `remaining` is the distance to where it can rest."""
         due, self.owed = self.owed + move, 0.0
+        if self.pause:
+            return None
+        if self.clamp and not self.clamp_for and abs(due) < 1e-6 * mv.scale:
+            return self._try_clamp(mv)
         wanted = self._guarded(self.value + due, mv)
         if wanted is None:
             return None
@@ -117,8 +171,27 @@ class Loop:
         self.written = math.nan if wanted is None else wanted
         return wanted
 
-    def _guarded(self, wanted: float, mv: Mv) -> float | None:
+    def _try_clamp(self, mv: Mv) -> float | None:
+        """The smallest step that tells, so that the other MVs are not disturbed by a plan that counts on this one."""
+        step = self.clamp * max(mv.scale / 100, mv.min_move, self.resolution)
+        wanted = guard(self.value + step, self.value, mv.low, mv.high, self._pace(mv), self._pace(mv))
+        self.written = math.nan if wanted is None else wanted
+        return wanted
+
+    def _pace(self, mv: Mv) -> float:
         # A node too coarse to take `max_move` gets one step, once the moves of enough samples add up to it.
-        pace = math.inf if mv.max_move is None else max(mv.max_move, self.resolution)
+        return math.inf if mv.max_move is None else max(mv.max_move, self.resolution)
+
+    def _guarded(self, wanted: float, mv: Mv) -> float | None:
+        pace, echo = self._pace(mv), self.echo
         fall, rise = 0.0 if self.cannot_fall else pace, 0.0 if self.cannot_rise else pace
-        return guard(wanted, self.value, mv.low, mv.high, fall, rise)
+        allowed = guard(wanted, self.value, mv.low, mv.high, fall, rise)
+        if allowed is None or pace == math.inf:
+            return allowed
+        low, high = echo.reach(pace, mv.readback_cycles)
+        if low <= allowed <= high:
+            return allowed
+        nearest = min(max(allowed, low), high)
+        agreed = guard(nearest, self.value, mv.low, mv.high, fall, rise) == nearest
+        # Writes that ran ahead of a stuck loop are taken back step by step. Any other doubt is waited out.
+        return nearest if low <= high and (agreed or echo.leading) else None

@@ -3,28 +3,33 @@
 import io
 import json
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from steadyhand.config.errors import ConfigError, Problem
+from steadyhand.control.answering import Answering
 from steadyhand.control.bearings import Bearings
 from steadyhand.control.design import Design
+from steadyhand.control.echo import Echo
 from steadyhand.control.estimator import Estimator
 from steadyhand.control.exchange import Answer, Plan, Stage
 from steadyhand.control.fallback import LastResort
 from steadyhand.control.loops import Loop
 from steadyhand.control.modes import State
 from steadyhand.control.preview import Forecast
+from steadyhand.control.sampling import Results
 from steadyhand.control.screening import Screen, Watch
 from steadyhand.control.sensors import Sensor
 from steadyhand.control.settling import Settling
+from steadyhand.control.staleness import Staleness
 from steadyhand.control.supervisor import Supervisor
 from steadyhand.models.linear import Array
 
 FORMAT = 2
+_Record = TypeVar("_Record")
 _ESTIMATOR = ("state", "base", "offset", "estimate", "unread")
 _SMALL = ("unexplained", "excess", "withheld", "share")
 
@@ -63,6 +68,8 @@ class Memory:
         # Even a small snapshot reaches back to where the next lab result is likely to have been sampled.
         kept = len(past) if history else int(2 * past.ages.max(initial=0.0)) + 1
         arrays |= {"history": past.rows[-kept:], "signature": design.signature, "numbers": _packed(self._parts())}
+        if self.estimator.staleness:
+            arrays["staleness"] = _packed(_fields(self.estimator.staleness).values())
         if history:
             arrays["settling"] = _packed(_fields(self.settling).values())
         if history and last.good and last.good.plan:
@@ -84,6 +91,9 @@ class Memory:
             if notes["format"] == 1:
                 self._migrate(notes, arrays, design)
             self._fill(notes, arrays)
+            if "staleness" in arrays:
+                self.estimator.staleness = Staleness.none(design)
+                _unpack(arrays["staleness"], list(_fields(self.estimator.staleness).values()))
         except ConfigError:
             raise
         except (ValueError, LookupError, TypeError, AttributeError, OSError, EOFError, zipfile.BadZipFile) as error:
@@ -122,8 +132,11 @@ class Memory:
         self.forecasts = {name: Forecast(**forecast) for name, forecast in notes.get("forecasts", {}).items()}
         self.reserve_left = arrays["reserve_left"]
         self.supervisor = Supervisor(**notes["supervisor"] | {"state": State(notes["supervisor"]["state"])})
-        self.screen.loops = {name: Loop(**loop) for name, loop in notes["loops"].items()}
-        self.screen.cvs = {name: Watch(**w | {"sensor": Sensor(**w["sensor"])}) for name, w in notes["cvs"].items()}
+        self.screen.loops = {name: _record(Loop, loop, echo=Echo) for name, loop in notes["loops"].items()}
+        self.screen.cvs = {
+            name: _record(Watch, watch, sensor=Sensor, answering=Answering, results=Results)
+            for name, watch in notes["cvs"].items()
+        }
         self.screen.dvs = {name: Sensor(**sensor) for name, sensor in notes["dvs"].items()}
         for name in _ESTIMATOR:
             setattr(self.estimator, name, arrays[name])
@@ -133,6 +146,11 @@ class Memory:
         if "moves" in arrays:
             good = Answer(Stage.LAST_PLAN, None, Plan(arrays["moves"], arrays["prediction"], True), tuple(needed))
         self.last_resort = LastResort(good, *counts)
+
+
+def _record(kind: Callable[..., _Record], stored: dict[str, Any], **parts: type) -> _Record:
+    """What an earlier version did not store takes its default."""
+    return kind(**stored | {name: part(**stored[name]) for name, part in parts.items() if name in stored})
 
 
 def _packed(arrays: Iterable[Array]) -> Array:

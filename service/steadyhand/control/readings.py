@@ -11,9 +11,10 @@ from steadyhand.config.schema import Config
 
 Moment = datetime | float
 """A date and time, or a number in the file's `time_unit` on a clock of the caller's own."""
-FACTS = ("remote", "windup_low", "windup_high", "write_failed", "resolution")
+FACTS = ("remote", "windup_low", "windup_high", "write_failed", "resolution", "forced", "write_clamped")
 """What may be said of an MV's loop."""
-_OUTSIDE = ("plant.connected", "plant.permit", "plant.waiting", "setup.background", "clock.doubted")
+_OF_PLANT = ("connected", "permit", "waiting", "holding", "problem")
+_OUTSIDE = (*(f"plant.{fact}" for fact in _OF_PLANT), "setup.background", "clock.doubted")
 
 
 def number(value: Any) -> float:
@@ -56,11 +57,16 @@ class Vocabulary:
             [
                 *(*config.mv, *config.cv, *config.dv, *_OUTSIDE),
                 *(f"mv.{name}.{fact}" for name in config.mv for fact in FACTS),
-                *(f"cv.{name}.sampled_at" for name in config.cv),
-                *(f"dv.{name}.forecast" for name in config.dv),
+                *(f"cv.{name}.{fact}" for name in config.cv for fact in ("sampled_at", "forced", "resolution")),
+                *(f"dv.{name}.{fact}" for name in config.dv for fact in ("forecast", "forced")),
             ]
         )
         self._complain = lru_cache(maxsize=8)(self._complaints)
+        self._of_writes = [f"mv.{name}.{fact}" for name in config.mv for fact in ("write_failed", "write_clamped")]
+
+    def of_writes(self, readings: Mapping[str, Any]) -> dict[str, Any]:
+        """What came of the last writes, which is known even while the link gives no data."""
+        return {key: readings[key] for key in self._of_writes if key in readings}
 
     def complaints(self, readings: Mapping[str, Any]) -> tuple[str, ...]:
         """Names the keys that look like a slip. A caller may well pass on other tags of its plant."""

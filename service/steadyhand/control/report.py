@@ -113,7 +113,8 @@ class Reporter:
         mv_target, cv_target = (target.mv, target.cv) if target else (mv / mv_scale, prediction[-1])
         columns: dict[str, dict[str, Any]] = {
             "mv": {
-                "value": [loop.value for loop in screen.loops.values()],
+                "value": [loop.readback for loop in screen.loops.values()],
+                "readback_lag": [loop.echo.lag for loop in screen.loops.values()],
                 "target": (mv_target * mv_scale).tolist(),
                 "plan": plan.T.tolist(),
                 "status": statuses[0].values(),
@@ -132,6 +133,7 @@ class Reporter:
         }
         for (name, dv), value in zip(config.dv.items(), inputs[len(mv) :].tolist(), strict=True):
             status = "held" if screen.dvs[name].fault else "ok" if dv.measured else "unmeasured"
+            status = "forced" if status == "ok" and screen.dvs[name].forced else status
             known = dv.measured and not math.isnan(screen.dvs[name].good)
             columns["dv"]["status"].append(status if dv.enabled else "off")
             columns["dv"]["value"].append(

@@ -1,17 +1,19 @@
 """Decides which readings can be believed and which variables can be used."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 
 import numpy as np
 
-from steadyhand.config.schema import SECONDS, Config
+from steadyhand.config.schema import Config
 from steadyhand.config.variables import Cv
+from steadyhand.control.answering import PATIENCE, SILENT, Answering
 from steadyhand.control.loops import Loop
-from steadyhand.control.readings import FACTS, Moment, number, time_between
+from steadyhand.control.readings import FACTS, Moment, flag, number
+from steadyhand.control.sampling import Results
 from steadyhand.control.sensors import Sensor
 from steadyhand.models.linear import Array
 
@@ -37,6 +39,10 @@ class Watch:
     """Whether it had left the control problem before this return."""
     entry: float = 0.0
     """Its estimate when it returned."""
+    answering: Answering = field(default_factory=Answering)
+    steering: bool = False
+    """Whether the last target was shaped by one of its goals."""
+    results: Results = field(default_factory=Results)
 
     @property
     def left(self) -> float:
@@ -57,6 +63,8 @@ class Usable:
     cvs: Array
     ages: Array
     """For each CV, how many samples ago its reading was taken."""
+    ahead: Array | None = None
+    """For each MV, how far the writes that have not shown yet lead its read-back; None if there are none."""
 
 
 class Screen:
@@ -65,13 +73,14 @@ class Screen:
         self.cvs = {name: Watch() for name in config.cv}
         self.dvs = {name: Sensor() for name in config.dv}
         self._keys = {name: tuple(f"mv.{name}.{fact}" for fact in FACTS) for name in config.mv}
+        self._cv_keys = {n: (f"cv.{n}.forced", f"cv.{n}.resolution", f"cv.{n}.sampled_at") for n in config.cv}
 
     def check(self, config: Config, readings: Mapping[str, Any], elapsed: int, now: Moment) -> Usable:
         inputs: list[float] = []
         gaps: list[int] = []
         rebased: list[int] = []
         for name, loop in self.loops.items():
-            loop.check(name, self._keys[name], readings, config.mv[name], config.fallback.retry_cycles)
+            loop.check(name, self._keys[name], readings, config.mv[name], config.fallback.retry_cycles, elapsed)
             if not loop.seen and not math.isnan(loop.value):
                 loop.seen = True
                 rebased.append(len(inputs))
@@ -80,6 +89,7 @@ class Screen:
             loop.missing = loop.missing + elapsed if math.isnan(loop.value) else 0
         for name, sensor in self.dvs.items():
             dv, new = config.dv[name], not sensor.used
+            sensor.forced = flag(readings.get(f"dv.{name}.forced", False), unclear=True)
             gaps.append(sensor.missing + elapsed - 1 if dv.measured else 0)
             if not dv.measured and dv.enabled and dv.forecast is not None:
                 inputs.append(dv.forecast)
@@ -94,13 +104,19 @@ class Screen:
         usable = Usable(
             np.array(inputs), np.array(gaps), rebased, np.full(len(self.cvs), math.nan), np.zeros(len(self.cvs))
         )
+        if any(loop.echo.leading for loop in self.loops.values()):
+            usable.ahead = np.nan_to_num([loop.value - loop.readback for loop in self.loops.values()])
         for i, (name, watch) in enumerate(self.cvs.items()):
-            cv, before = config.cv[name], watch.sensor.good
+            cv, before, keys = config.cv[name], watch.sensor.good, self._cv_keys[name]
+            watch.sensor.forced = flag(readings.get(keys[0], False), unclear=True)
+            if keys[1] in readings and (told := number(readings[keys[1]])) > watch.sensor.quantum:
+                watch.sensor.quantum = told
+            watch.results.since += elapsed
             if not self._check_cv(watch, cv, number(readings.get(name)), elapsed):
                 continue
             age: int | None = 0
             if cv.intermittent:
-                age = _result_age(config, watch, cv, before, readings.get(f"cv.{name}.sampled_at"), now)
+                age = _result_age(config, watch, cv, before, readings.get(keys[2]), now)
             if age is not None or not watch.seen:
                 usable.cvs[i], usable.ages[i], watch.seen = watch.sensor.good, age or 0, True
         return usable
@@ -111,7 +127,11 @@ class Screen:
         if not cv.measured:
             watch.status = "predicted" if cv.enabled else "off"
             return False
-        if sensor.check(value, cv, elapsed, held=cv.intermittent) and cv.enabled:
+        if sensor.unchanged and (not cv.enabled or abs(value - sensor.last) > 0):
+            watch.answering = Answering()
+        silent = watch.answering.silent and (watch.steering or sensor.fault == SILENT)
+        fault = "has a forced reading" if sensor.forced else SILENT if silent else ""
+        if sensor.check(value, cv, elapsed, held=cv.intermittent, fault=fault) and cv.enabled:
             watch.returning = max(watch.returning - 1, 0)
             if out or (sensor.missing and not cv.intermittent):
                 watch.absent = out or (watch.absent and watch.returning > 0)
@@ -126,11 +146,42 @@ class Screen:
             grace = LAB_PREDICT_CYCLES if cv.intermittent else PREDICT_CYCLES
         if not cv.enabled:
             watch.status = "off"
-        elif out or not watch.seen or sensor.missing > max(grace, cv.spike_cycles * sensor.spiking):
+        elif out or silent or not watch.seen or sensor.missing > max(grace, cv.spike_cycles * sensor.spiking):
             watch.status = "dropped"
         else:
             watch.status = "predicted"
         return False
+
+    def standing(self, config: Config) -> list[tuple[int, Watch]]:
+        """The continuous CVs in use whose readings have not changed, with their positions."""
+        watches = enumerate(zip(self.cvs.values(), config.cv.values(), strict=True))
+        return [(i, w) for i, (w, cv) in watches if w.sensor.unchanged and w.status == "ok" and not cv.intermittent]
+
+    def stopped(self, config: Config) -> bool:
+        """Whether a CV does not answer the moves, and no other shows any life either."""
+        if not any(watch.answering.silent for watch in self.cvs.values()):
+            return False
+        read = [w for name, w in self.cvs.items() if config.cv[name].measured and not config.cv[name].intermittent]
+        return all(watch.sensor.unchanged >= PATIENCE or watch.sensor.fault not in ("", SILENT) for watch in read)
+
+    def alarms(self, config: Config) -> Iterator[str]:
+        silent = [name for name, watch in self.cvs.items() if watch.answering.silent]
+        if silent and self.stopped(config):
+            yield f"{silent[0]} {SILENT}, and no other CV changes: check whether the PLC or its server has stopped"
+        else:
+            for name in silent:
+                if self.cvs[name].sensor.fault == SILENT:
+                    yield f"{name} {SILENT}: check its transmitter, and the valves that act on it"
+        for name, watch in self.cvs.items():
+            if watch.results.doubt and config.cv[name].intermittent and config.cv[name].enabled:
+                yield f"The sampling time of {name} is {watch.results.doubt}, so sample_delay is used: check the clocks"
+
+    def forgive(self) -> None:
+        """Start afresh: an operator has dealt with the plant."""
+        for loop in self.loops.values():
+            loop.forgive()
+        for watch in self.cvs.values():
+            watch.answering = Answering()
 
     def note_returns(self, estimate: Array, correction: Array) -> float:
         """Remember where the CVs that have just returned are eased in from. Returns the largest share that is left."""
@@ -171,5 +222,4 @@ def _result_age(config: Config, watch: Watch, cv: Cv, before: float, sampled_at:
     if watch.sensor.good == before and stamp in ("", watch.sampled_at):
         return None
     watch.sampled_at = stamp
-    age = time_between(sampled_at, now, SECONDS[config.time_unit])
-    return round(min((age if age >= 0 else cv.sample_delay) / config.sample_time, 1e6))
+    return round(min(watch.results.age(config, cv, sampled_at, now) / config.sample_time, 1e6))

@@ -7,6 +7,7 @@ from steadyhand.config.variables import Screened, Variable
 
 ABSURD = 1e9
 """A reading this many `scale` from `nominal` is no measurement."""
+_LIVELY = 10
 
 
 def plausible(value: float, variable: Variable) -> bool:
@@ -31,9 +32,22 @@ class Sensor:
     fault: str = ""
     """Why this cycle's reading is not used, as the end of a sentence about the variable."""
 
-    def check(self, value: float, variable: Screened, elapsed: int, *, held: bool = False) -> bool:
-        """Whether the reading may be used. If it is `held` between results, a repeat confirms nothing."""
-        self.fault = self._fault(value, variable, elapsed, held)
+    forced: bool = False
+    quantum: float = 0.0
+    """Its smallest step, as told or as seen; 0 if that is not known."""
+    scan: int = 0
+    """The fewest samples for which it has ever kept a value."""
+    streak: int = 0
+    """The changes in a row, one each sample, that ended with its present value."""
+    lively: bool = False
+    """Whether it flickered until it took that value, so that standing still is itself strange."""
+
+    def check(self, value: float, variable: Screened, elapsed: int, *, held: bool = False, fault: str = "") -> bool:
+        """Whether the reading may be used. If it is `held` between results, a repeat confirms nothing.
+
+        `fault` is one that the caller has found.
+        """
+        self.fault = fault if self.forced and fault else self._fault(value, variable, elapsed, held) or fault
         if not self.fault:
             self.good = value
         return not self.fault
@@ -42,11 +56,20 @@ class Sensor:
     def spiking(self) -> bool:
         return self.fault == "has a spike"
 
+    def _note_step(self, size: float) -> None:
+        kept = self.unchanged + 1
+        self.scan = min(self.scan or kept, kept) if self.quantum else self.scan
+        self.quantum = min(self.quantum or size, size)
+        self.streak = 0 if self.unchanged else self.streak + 1
+        self.lively = self.streak >= _LIVELY and size > 3 * self.quantum
+
     def _fault(self, value: float, variable: Screened, elapsed: int, held: bool) -> str:
         if not plausible(value, variable):
             return "has a bad reading"
-        self.unchanged = self.unchanged + elapsed if value == self.last else 0
         step, self.last = value - self.last, value
+        if abs(step) > 0:
+            self._note_step(abs(step))
+        self.unchanged = 0 if step else self.unchanged + elapsed
         if variable.valid_low is not None and value < variable.valid_low:
             return "reads below its valid range"
         if variable.valid_high is not None and value > variable.valid_high:

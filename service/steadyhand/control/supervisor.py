@@ -18,6 +18,10 @@ class Supervisor:
     permit: bool = True
     waiting: str = ""
     lost: str = ""
+    holding: str = ""
+    """Why no move may be made now, though control stays on."""
+    problem: str = ""
+    """Why the link gives no fresh data, if the caller has said."""
 
     def handle(self, event: Event, reason: str = "") -> None:
         state = after(self.state, event)
@@ -29,15 +33,20 @@ class Supervisor:
         self.connected = flag(readings.get("plant.connected", True), unclear=False)
         self.silent = 0 if self.connected else self.silent + elapsed
         self.permit = flag(readings.get("plant.permit", True), unclear=False)
-        waiting = readings.get("plant.waiting")
-        self.waiting = waiting if isinstance(waiting, str) else ""
+        texts = (readings.get(key) for key in ("plant.waiting", "plant.holding", "plant.problem"))
+        self.waiting, self.holding, self.problem = (text if isinstance(text, str) else "" for text in texts)
+
+    @property
+    def because(self) -> str:
+        return f" ({self.problem})" if self.problem else ""
 
     def judge(self, lost: str, link_loss_cycles: int) -> None:
         """`lost` says which critical variable is lost, if any. While the link is down, only its silence counts."""
         self.lost = lost
         if not self.connected:
             if self.silent > link_loss_cycles:
-                self.handle(Event.LINK_LOST, f"the link to the plant gave no fresh data for {self.silent} samples")
+                cause = f"the link to the plant gave no fresh data for {self.silent} samples{self.because}"
+                self.handle(Event.LINK_LOST, cause)
             return
         if not self.waiting:
             self.handle(Event.READY)
@@ -49,5 +58,5 @@ class Supervisor:
     def obstacle(self) -> str:
         """Why control could not be taken now, or nothing."""
         if not self.connected:
-            return "the link to the plant gives no fresh data"
+            return f"the link to the plant gives no fresh data{self.because}"
         return self.waiting or ("" if self.permit else "the DCS does not permit control") or self.lost
