@@ -118,6 +118,11 @@ async def cycle(link, moves=None, active=True):
     return await link.write(moves or {}, configured(None), active=active)
 
 
+async def alarm(link):
+    assert not (await link.read(PATIENCE)).problem
+    return "; ".join(link.alarms(configured(None)))
+
+
 async def test_reads_every_node_within_the_servers_limit(plc):
     async with linked(configured(plc.url)) as link:
         sample = await link.read(PATIENCE)
@@ -177,6 +182,8 @@ async def test_an_unanswered_write_counts_as_failed_and_is_never_sent_again(plc)
         await link.read(PATIENCE)
         relay.silent = True
         assert await link.write({"flow": 2.1}, configured(None), active=True) == {"flow"}
+        assert "may still land (flow = 2.1)" in link.doubt
+        await link.release()
         relay.silent = False
         await until(lambda: link.connection.session)
         assert await link.write({"flow": 2.1}, configured(None), active=True) == {"flow"}, "read in the old session"
@@ -198,18 +205,21 @@ async def test_a_silent_link_misses_its_deadlines_and_gets_a_new_session(plc):
 
 async def test_waits_for_a_namespace_and_a_node_that_appear_late(plc):
     async with linked(configured(plc.url, level="nsu=urn:test:late;s=level")) as link:
-        assert "cv.level.node names the namespace urn:test:late" in (await link.read(1)).problem
+        assert "cv.level.node names the namespace urn:test:late" in await alarm(link)
         plc.server.iserver.attribute_service = AttributeService(plc.server.iserver.aspace)
         index = await plc.server.register_namespace("urn:test:late")
-        await until(lambda: "cv.level.node = nsu=urn:test:late;s=level (BadNodeIdUnknown)" in link.connection.problem)
+        while "(nsu=urn:test:late;s=level) is no variable of the server (BadNodeIdUnknown)" not in await alarm(link):
+            pass
         await plc.server.nodes.objects.add_variable(ua.NodeId("level", index), "level", 9.0)
-        await until(lambda: link.connection.session)
+        while await alarm(link):
+            pass
         assert (await link.read(PATIENCE)).readings["level"] == 9.0
 
 
 async def test_names_a_setpoint_node_that_holds_no_number(plc):
     async with linked(configured(plc.url, speed="ns=2;s=text")) as link:
-        assert "mv.speed.node is a node of type String" in (await link.read(1)).problem
+        assert "mv.speed.node is a node of type String" in await alarm(link)
+        assert await cycle(link, {"flow": 2.1, "speed": 41}) == {"speed"}
 
 
 @pytest.mark.parametrize("text", ["level", "ns=two;s=level", "ns=2", "ns=2;i=x", "nss=2;i=5", "ns=70000;i=5"])
@@ -227,7 +237,7 @@ async def test_a_sampling_time_is_read_unless_it_is_bad_or_was_never_set(plc):
 
 async def test_a_sampling_time_of_another_type_is_named(plc):
     async with linked(configured(plc.url, taken="ns=2;s=text")) as link:
-        assert "cv.level.sampled_at_node is a node of type String" in (await link.read(PATIENCE)).problem
+        assert "cv.level.sampled_at_node is a node of type String" in await alarm(link)
 
 
 async def test_a_refused_heartbeat_is_still_owed(plc):
@@ -264,7 +274,8 @@ async def test_a_mode_given_as_text_is_mapped_and_never_guessed(plc):
             await plc.show("text", mode)
             assert (await link.read(PATIENCE)).readings["mv.flow.remote"] is remote
     async with linked(changed(configured(plc.url), flow={"remote_node": "ns=2;s=beat"})) as link:
-        assert "list in mv.flow.remote_values" in link.connection.problem
+        assert "list in mv.flow.remote_values" in await alarm(link)
+        assert (await link.read(PATIENCE)).readings["mv.flow.remote"] is False
 
 
 async def test_a_redundant_server_takes_over_and_gets_no_move_from_the_old_read(plc):

@@ -15,8 +15,8 @@ from steadyhand.daemon.timekeeper import Timekeeper
 from steadyhand.daemon.worker import Timeouts
 from steadyhand.link.plant import PlantLink, Sample
 
-# The deadlines, as shares of the sample.
-READ_BY, SOLVE_BY, WRITE_BY = 0.5, 0.85, 1.0
+# The deadlines that follow the read's, as shares of the sample.
+SOLVE_BY, WRITE_BY = 0.85, 1.0
 QUIET_CYCLES = 10
 """Another writer counts as gone once the heartbeat node has stood still for this many reads."""
 _RIVAL = "another program writes plant.heartbeat_node"
@@ -54,6 +54,7 @@ class Cycle:
         self._freshness = Freshness(self._controller.config.plant, warm=start.resuming)
         self._thread = ThreadPoolExecutor(1, "steadyhand-step")
         self._failed: set[str] = set()
+        self._clamped: set[str] = set()
         self._overruns = 0
         self._missed_beats = 0
         self._rival_for = 0
@@ -67,7 +68,7 @@ class Cycle:
         """Spend one sample on a read alone: it takes two to see whether another daemon has taken over meanwhile."""
         if self._active and self._controller.config.plant.heartbeat_node != "none":
             await self._clock.tick()
-            self._freshness.judge(await self._link.read(self._clock.seconds_until(READ_BY)))
+            self._freshness.judge(await self._read())
 
     async def run(self, elapsed: int) -> StepResult:
         """Run the cycle of the present sample, `elapsed` samples after the last, and return its results."""
@@ -77,7 +78,7 @@ class Cycle:
         facts = {"clock.doubted": True} if self._clock.doubt else {}
         if self._restored and not self.has_run:
             elapsed = samples_since(self._restored, now, self._period)
-        readings = self._readings(await self._link.read(self._clock.seconds_until(READ_BY))) | facts
+        readings = self._readings(await self._read()) | facts
         in_thread = partial(asyncio.get_running_loop().run_in_executor, self._thread)
         async with self.between:
             # In real seconds, or else a busy machine would shed the daemon of a plant that is simulated fast.
@@ -111,6 +112,9 @@ class Cycle:
     def close(self) -> None:
         self._thread.shutdown()
 
+    async def _read(self) -> Sample:
+        return await self._link.read(self._clock.seconds_until(self._link.timeouts.read / self._period))
+
     @property
     def _no_pulse(self) -> bool:
         return self._missed_beats > self._controller.config.plant.link_loss_cycles
@@ -123,6 +127,9 @@ class Cycle:
         readings: dict[str, Any] = {} if problem else dict(sample.readings)
         readings["plant.connected"] = not problem
         readings |= {f"mv.{name}.write_failed": True for name in self._failed}
+        readings |= {f"mv.{name}.write_clamped": True for name in self._clamped}
+        causes = {"plant.problem": problem, "plant.holding": self._link.doubt}
+        readings |= {key: cause for key, cause in causes.items() if cause}
         if self._rival_for:
             readings["plant.waiting"] = _RIVAL
         elif waiting or self._no_pulse:
@@ -151,11 +158,12 @@ class Cycle:
         else:
             self._taking_over = None
             self._failed = await self._link.write(moves, self._controller.config, active=self._active)
+        self._clamped = self._link.clamped
         if connected:  # the controller itself counts the cycles without data
             self._missed_beats = self._missed_beats + 1 if self._link.beat_owed else 0
 
     def _alarms(self, of_controller: str) -> list[str]:
         rival = f"{_RIVAL[0].upper()}{_RIVAL[1:]}, so this one writes nothing; stop one of the two"
         around = (self._recorder.alarm, self._clock.alarm, self._stocking.alarm)
-        alarms = (rival if self._rival_for else "", *around, of_controller)
+        alarms = (rival if self._rival_for else "", *self._link.alarms(self._controller.config), *around, of_controller)
         return [alarm for alarm in alarms if alarm]

@@ -34,8 +34,10 @@ _FAULTS = {
     "local": (WARNING, "is in local"),
     "bad": (ERROR, "has a bad read-back, or does not follow the writes"),
     "held": (WARNING, "is held at its last good value"),
+    "forced": (WARNING, "has a forced reading, which is used"),
     "off": (INFO, "is switched off"),
 }
+_VERBS = ("has", "reads", "does")
 _FIXED = {
     (_LINK, "up"): (INFO, "The link to the plant gives fresh data"),
     (_LINK, "down"): (ERROR, "The link to the plant gives no fresh data"),
@@ -181,5 +183,5 @@ def _describe(name: str, value: str, reason: str) -> tuple[Severity, str]:
         return INFO, f"{variable} is back to normal"
     severity, words = _FAULTS[value]
     # The reason knows the cause too, but has room for only a few variables.
-    starts = (f"Giving up {variable} ",) if value == "given_up" else (f"{variable} has ", f"{variable} reads ")
+    starts = (f"Giving up {variable} ",) if value == "given_up" else tuple(f"{variable} {verb} " for verb in _VERBS)
     return severity, next((part for part in reason.split("; ") if part.startswith(starts)), f"{variable} {words}")

@@ -31,7 +31,7 @@ from steadyhand.journal.writer import Writer
 from steadyhand.link.nodes import node_problems
 from steadyhand.link.plant import PlantLink
 from steadyhand.link.security import security_problems
-from steadyhand.panel.events import Event
+from steadyhand.panel.events import Event, Severity
 from steadyhand.panel.server import OperatorServer
 from steadyhand.panel.users import Account, Role
 
@@ -75,7 +75,6 @@ class Daemon:
         self._reload_wanted = asyncio.Event()
         self._tags: dict[str, Any] = {}
         self._publish_failed = False
-        self._link = PlantLink(config, period)
         self.ready = asyncio.Event()
         solves = Timeouts(partial(Worker, build=Planner, seconds_left=self._time_to_solve))
         with contextlib.ExitStack() as undo:
@@ -83,6 +82,8 @@ class Daemon:
             if journal:
                 undo.callback(journal.close)
             self._clock = Timekeeper(clock or SampleClock(period), period, speed, journal.state if journal else None)
+            self._link = PlantLink(config, period, self._clock.now)
+            self._link.hurried = lambda: self._stopping.is_set() or self._requests.hurry
             start = restart.begin(config, journal, solves, self._clock, speed)
             self.controller = start.controller
             undo.callback(self.controller.close)
@@ -95,8 +96,9 @@ class Daemon:
             self._events = Events(config, self._clock.now, recorder.event)
             self._requests = Requests(self.controller, self._cycle, recorder, self._stopping, self._mode_changed)
             self.desk = Desk(self.controller, self._requests, recorder, self._events, path, self._clock, self._changed)
+            history = recorder.history if journal else None
             self._panel = OperatorServer(
-                self.controller.config, self.submit, refused=recorder.refused, history=recorder.history, desk=self.desk
+                self.controller.config, self.submit, refused=recorder.refused, history=history, desk=self.desk
             )
             self._monitor = Monitor(self.controller.config, period, lambda: self.recent_events)
             self._held = undo.pop_all()
@@ -168,6 +170,8 @@ class Daemon:
                 self.stop()
                 async with self._cycle.between:  # a write under way is finished, not cut off
                     tasks[-1].cancel()
+        if doubt := self._link.doubt:
+            log.warning("stopped with a move in doubt", cause=doubt)
         log.info("stopped", cycles=self._tags.get("status.cycle", 0))
 
     def stop(self) -> None:
@@ -258,6 +262,8 @@ class Daemon:
         if mode == "on" or before != "on":
             return
         await self._link.release()
+        if doubt := self._link.doubt:
+            self._events.tell("mode", mode, Severity.ERROR, f"Control is switched to {mode}, but {doubt}")
         if self._tags.get("status.state") == "on":
             self._tags = self._tags | {"status.state": mode, "status.reason": f"An operator switched to {mode}"}
             self._events.note_state(self._tags)

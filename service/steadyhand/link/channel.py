@@ -43,16 +43,12 @@ class Channel(Client):
     def __init__(self, url: str, timeout: float, lost: Callable[[], None]) -> None:
         super().__init__(url, timeout=timeout)
         self._lost = lost
-        self._ticket: Ticket | None = None
+        self.ticket: Ticket | None = None
+        """For the session to go on with, and then for the one that this connection leaves on the server."""
 
-    @property
-    def ticket(self) -> Ticket | None:
-        """For the session that this connection has left on the server, if any."""
-        return self._ticket
-
-    async def start(self, ticket: Ticket | None) -> bool:
+    async def start(self) -> bool:
         """Connect, and tell whether the session of `ticket` goes on; otherwise there is a new one."""
-        self._ticket = ticket
+        ticket = self.ticket
         await self.connect_socket()
         if protocol := self.uaclient.protocol:
             before = protocol.on_connection_lost
@@ -67,11 +63,11 @@ class Channel(Client):
         await self.open_secure_channel()
         resumed = ticket is not None and ticket.hang_ups < _MOST_HANG_UPS and await self._resume(ticket)
         if not resumed:
-            self._ticket = None
+            self.ticket = None
             self.uaclient.session.reset_authentication_token()
             await self._create_and_activate_session()
         token = self.uaclient.session.authentication_token
-        self._ticket = Ticket(token, self._server_nonce, self._policy_ids, self.session_timeout)
+        self.ticket = Ticket(token, self._server_nonce, self._policy_ids, self.session_timeout)
         return resumed
 
     async def _resume(self, ticket: Ticket) -> bool:
@@ -134,7 +130,7 @@ class Channel(Client):
         except UaStatusCodeError as error:
             if error.code in _BUSY:
                 raise
-        self._ticket = None
+        self.ticket = None
         await self.close_secure_channel()
         self.disconnect_socket()
 

@@ -6,8 +6,9 @@ from asyncua import ua
 
 from steadyhand.link.values import next_beat
 
-# For how many reads a beat may still turn up: a gateway shows writes late, and one that timed out can yet be applied.
-_LATE_READS = 10
+# For how many reads a beat may still turn up, as a gateway shows writes late; and turn up again after a newer one.
+_LATE_READS, _AGAIN_READS = 10, 4
+_MOST_STRAYS = 32
 
 
 class Heartbeat:
@@ -18,6 +19,8 @@ class Heartbeat:
         self._last = 0.0
         self._reads = 0
         self._awaited: deque[tuple[int, float]] = deque()
+        self._strays: deque[float] = deque(maxlen=_MOST_STRAYS)
+        """Beats whose writes got no answer. They may land at any time."""
 
     def begin_session(self) -> None:
         """A server that has restarted, or its redundant partner, may hold any value."""
@@ -35,18 +38,31 @@ class Heartbeat:
         if value is None or value == before:
             return False
         ours = any(beat == value for _, beat in self._awaited)
-        while ours and self._awaited.popleft()[1] != value:
-            pass
-        if before is None or not ours:
+        while ours and self._awaited[0][1] != value and self._reads - self._awaited[0][0] > _AGAIN_READS:
+            self._awaited.popleft()
+        stray = value in self._strays
+        if stray:
+            self._strays.remove(value)
+        if (before is None or not ours) and not stray:
             self._last = value
-        return before is not None and not ours and value != 0
+        if before is None or stray:
+            self._awaited.append((self._reads, value))
+        return before is not None and not (ours or stray) and value != 0
 
     def next(self, kind: ua.VariantType) -> int:
         """The beat to send now. From here on it may appear in the node, whatever the server answers."""
-        beat = next_beat(self._last, kind)
+        toggles = kind is ua.VariantType.Boolean
+        beat = next_beat(self._seen if toggles and self._strays and self._seen is not None else self._last, kind)
+        if toggles:
+            self._strays.clear()
+        while beat in self._strays:  # so that seeing one proves that its own write has landed
+            beat = next_beat(beat, kind)
         self._awaited.append((self._reads, beat))
         return beat
 
     def accepted(self) -> None:
         """Only an accepted beat advances the count: after a refusal, a toggle would write what is there already."""
         self._last = self._awaited[-1][1]
+
+    def unanswered(self) -> None:
+        self._strays.append(self._awaited[-1][1])

@@ -13,7 +13,7 @@ from asyncua.ua.uaerrors import UaStatusCodeError
 from steadyhand.config.certificates import load_identity
 from steadyhand.config.errors import ConfigError
 from steadyhand.config.online import Plant
-from steadyhand.link.channel import Channel, Ticket
+from steadyhand.link.channel import Channel
 from steadyhand.link.security import ChannelRefused, Issuers, secure
 
 _WRONG_LOGIN = (StatusCodes.BadUserAccessDenied, StatusCodes.BadIdentityTokenRejected)
@@ -26,7 +26,7 @@ def connections(plant: Plant) -> int:
     return 1 if plant.security in (None, "none") else 2 * len(_choices(plant))
 
 
-async def start_secured(channel: Channel, another: Callable[[], Channel], plant: Plant, ticket: Ticket | None) -> bool:
+async def start_secured(channel: Channel, another: Callable[[], Channel], plant: Plant) -> bool:
     """As `Channel.start`. `another` replaces a channel that has failed."""
     url = channel.server_url.geturl()
     errors: list[Exception] = []
@@ -34,7 +34,7 @@ async def start_secured(channel: Channel, another: Callable[[], Channel], plant:
         channel = another() if errors else channel
         await secure(channel, plant, issuers)
         try:
-            resumed = await channel.start(ticket)
+            resumed = await channel.start()
         except Exception as error:  # asyncua lets errors of any type through from a server's answer
             errors.append(error)
             if plant.user and isinstance(error, UaStatusCodeError) and error.code in _WRONG_LOGIN:

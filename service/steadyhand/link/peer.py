@@ -67,7 +67,8 @@ class Peer:
 
     async def connect(self, ticket: Ticket | None = None) -> bool:
         """Go on with the session of `ticket` if the server can, and tell whether it did; or else open a new one."""
-        resumed = await start_secured(self._client, self._another_channel, self._plant, ticket)
+        self._client.ticket = ticket
+        resumed = await start_secured(self._client, self._another_channel, self._plant)
         self._upkeep = [asyncio.create_task(self._guarded(job)) for job in (self._client.keep_renewed, self._watch)]
         limits = await self.read_nodes(_LIMITS)
         self._reads.size, self._writes.size = (int(values.number(limit) or 0) for limit in limits)
@@ -86,7 +87,8 @@ class Peer:
 
     def _another_channel(self) -> Channel:
         self._client.reset()
-        self._client, self.cause = self._channel(self._client.name), ""
+        ticket, self._client, self.cause = self.ticket, self._channel(self._client.name), ""
+        self._client.ticket = ticket
         self.ended.clear()
         return self._client
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from steadyhand.config.online import Plant
 
-LATEST_READ = 0.75
-"""The share of a sample after which a read would leave no time to solve."""
+READ_BY, LATEST_READ = 0.5, 0.75
+"""Shares of a sample: the usual deadline of a read, and the one after which it would leave no time to solve."""
 _SHORTEST_SESSION, _LONGEST_SESSION = 15.0, 120.0
 
 
@@ -16,19 +16,21 @@ class Timeouts:
     connect: float
     read: float
     write: float
+    period: float
 
     @classmethod
     def of(cls, plant: Plant, period: float) -> "Timeouts":
         return cls(
             connect=plant.connect_timeout or min(max(period, 20.0), 120.0),
-            read=min(plant.read_timeout or period / 2, LATEST_READ * period),
+            read=min(plant.read_timeout or READ_BY * period, LATEST_READ * period),
             write=plant.write_timeout or max(period / 2, 2.0),
+            period=period,
         )
 
     @property
     def silence(self) -> float:
         """A connection that owes an answer, and has given none for this long, is taken to be dead."""
-        return max(self.read, self.write, 5.0)
+        return max(1.25 * self.period, self.write, 5.0)
 
     @property
     def session(self) -> float:

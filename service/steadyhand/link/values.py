@@ -98,6 +98,11 @@ def number(data: ua.DataValue) -> float | None:
     return None
 
 
+def is_whole(data: ua.DataValue) -> bool:
+    """Whether the value is of a type that holds only whole numbers."""
+    return data.Value is not None and data.Value.VariantType in _WHOLE
+
+
 def series(data: ua.DataValue, longest: int) -> list[float] | None:
     """The start of the value, if that is an array of finite numbers of Good quality."""
     value = content(data)

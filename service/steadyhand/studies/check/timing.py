@@ -9,7 +9,8 @@ from steadyhand.config.schema import Config
 from steadyhand.control.controller import Controller
 from steadyhand.control.design import Design
 from steadyhand.control.settings import Settings, vector
-from steadyhand.daemon.cycle import READ_BY, SOLVE_BY
+from steadyhand.daemon.cycle import SOLVE_BY
+from steadyhand.link.timeouts import READ_BY
 from steadyhand.models.linear import Array
 from steadyhand.studies.check.feedback import MOST_STAGED, staged_size
 from steadyhand.studies.check.findings import Finding, Severity

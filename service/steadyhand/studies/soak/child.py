@@ -18,8 +18,9 @@ from structlog.typing import EventDict
 
 from steadyhand.config.errors import ConfigError
 from steadyhand.config.schema import Config
-from steadyhand.daemon.cycle import READ_BY, SOLVE_BY
+from steadyhand.daemon.cycle import SOLVE_BY
 from steadyhand.daemon.service import Daemon
+from steadyhand.link.timeouts import READ_BY
 
 MakeDaemon = Callable[..., Daemon]
 

@@ -8,6 +8,7 @@ const STATUSES = {
   predicted: ["warning", "predicted"],
   wound_up: ["warning", "wound up"],
   local: ["warning", "in local"],
+  forced: ["warning", "forced"],
   held: ["warning", "held"],
   dropped: ["error", "dropped"],
   bad: ["error", "bad"],
