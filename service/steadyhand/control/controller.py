@@ -48,11 +48,11 @@ class Controller:
         """One cycle. Whatever the readings, it does not raise.
 
         `readings` holds each CV, DV and MV read-back by name, and outside facts by dotted name. `elapsed` is the
-        number of samples since the last call, and `time` the moment of the readings. Dated changes wait while the
-        reading `clock.doubted` is true.
+        number of samples since the last call, and `time` the moment of the readings. A caller that doubts its
+        clock gives a better time as the reading `clock.reckoned`, and dated changes then wait.
         """
-        if isinstance(time, datetime) and flag(readings.get("clock.doubted", False), unclear=True):
-            time = Doubted.combine(time.date(), time.timetz())
+        if isinstance(reckoned := readings.get("clock.reckoned"), datetime):
+            time = Doubted.combine(reckoned.date(), reckoned.timetz())
         memory, config = self._cycle.memory, self.config
         elapsed = max(1, round(number(elapsed))) if memory.cycle and math.isfinite(number(elapsed)) else 1
         memory.samples += elapsed if memory.cycle else 0

@@ -14,7 +14,7 @@ Moment = datetime | float
 FACTS = ("remote", "windup_low", "windup_high", "write_failed", "resolution", "forced", "write_clamped")
 """What may be said of an MV's loop."""
 _OF_PLANT = ("connected", "permit", "waiting", "holding", "problem")
-_OUTSIDE = (*(f"plant.{fact}" for fact in _OF_PLANT), "setup.background", "clock.doubted")
+_OUTSIDE = (*(f"plant.{fact}" for fact in _OF_PLANT), "setup.background", "clock.reckoned")
 
 
 def number(value: Any) -> float:

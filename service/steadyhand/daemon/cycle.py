@@ -75,7 +75,8 @@ class Cycle:
         began = self._clock.seconds_until(0)
         self._overruns += elapsed - 1
         now, ticks = self._clock.now(), elapsed
-        facts = {"clock.doubted": True} if self._clock.doubt else {}
+        shown = self._clock.doubt[1] if self._clock.doubt else now
+        facts: dict[str, Any] = {"clock.reckoned": now} if self._clock.doubt else {}
         if self._restored and not self.has_run:
             elapsed = samples_since(self._restored, now, self._period)
         readings = self._readings(await self._read()) | facts
@@ -88,7 +89,7 @@ class Cycle:
             self._shed_if_unsafe()
             self._timeouts.seen = False
             before, given = self._controller.config, readings | {"setup.background": True}
-            result = await in_thread(partial(self._controller.step, given, elapsed=elapsed, time=now))
+            result = await in_thread(partial(self._controller.step, given, elapsed=elapsed, time=shown))
             self._active, self.has_run = result.state == "on", True
             if result.applied:
                 await self._recorder.applied(result.applied, before)

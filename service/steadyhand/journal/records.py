@@ -30,7 +30,7 @@ class Kind(StrEnum):
     """`readings` and `elapsed` (with the record's time, the arguments of `step`), `timed_out`, `writes`, `results`.
 
     Also `postponed`: a change had to wait for its set-up. A replay passes it as the reading `setup.background`.
-    While the machine's clock is in doubt, `readings` has `clock.doubted`, and the time is the one that `step` got.
+    While the machine's clock is in doubt, `readings` has `clock.reckoned`, which is the record's time too.
     """
     EVENT = "event"
     """`name`, `value`, `severity`, `message`."""
