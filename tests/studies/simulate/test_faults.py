@@ -156,3 +156,14 @@ def test_a_fault_that_needs_a_server_is_refused(play, tags):
 def test_the_clock_of_an_analyser_that_never_runs_is_refused(play):
     with pytest.raises(ConfigError, match=r"set y\.LabPeriod too"):
         play({"at": 1, "plant": {"y.LabClock": 3600}})
+
+
+def test_no_move_is_made_while_a_held_write_is_under_way(play):
+    run = play({"at": 0, "plant": {"Link.HoldWrite": 150}}, STEP, duration=5)
+    assert np.isnan(run.writes("u")[:3]).tolist() == [False, True, True]
+    assert not np.isnan(run.writes("u")[3:]).all()
+
+
+def test_a_forced_reading_is_not_followed(play):
+    run = play({"at": 2, "plant": {"y.Forced": True, "y.Offset": 1.0}}, duration=8)
+    assert run.true("u") == pytest.approx(5)
