@@ -8,6 +8,8 @@ const ua = require("node-opcua");
 const { Double, Float, Int16, Boolean: Flag, String: Text, DateTime, ExtensionObject } = ua.DataType;
 const nodes = {};
 const seen = { writes: [], reads: 0 };
+const levels = [30, 60];
+let beat = 5;
 const pid = (sp) => ({ tag: "Kühler", workingSp: sp, gain: 0.25, mode: 4 });
 
 async function addTags(space) {
@@ -34,7 +36,6 @@ async function addTags(space) {
     field("Taken", DateTime),
     field("Beat", Int16),
     field("Active", Flag),
-    field("Level", Double),
   ]);
   space.$$extraDataTypeManager = undefined; // made at start-up, before these types
   await ua.ensureDatatypeExtracted(space);
@@ -48,7 +49,6 @@ async function addTags(space) {
       taken: new Date(Date.UTC(2020, 4, 1, 8)),
       beat: 5,
       active: false,
-      level: 60,
     });
   const add = (name, dataType, value, more) =>
     (nodes[name] = namespace.addVariable({ componentOf: folder, browseName: name, nodeId: `s=${name}`, dataType, value, ...more }));
@@ -65,6 +65,17 @@ async function addTags(space) {
   add("Opened", Pid.nodeId, { dataType: ExtensionObject, value: make(Pid, pid(23)) }).bindExtensionObject(make(Pid, pid(23)), { createMissingProp: true });
   add("Mode", mode.nodeId, { dataType: ua.DataType.Int32, value: 4 });
   add("Number", "Number", { dataType: Int16, value: 3 });
+  const get = () => new ua.Variant(array(Double, Float64Array.from(levels)));
+  namespace.addVariable({ componentOf: folder, browseName: "Levels", nodeId: "s=Levels", dataType: "Double", valueRank: 1,
+    minimumSamplingInterval: 0, value: { get } });
+}
+
+// With each heartbeat, a level closes 40 % of its distance to twice its setpoint.
+function step() {
+  const unit = nodes.Unit.readValue().value.value;
+  if (unit.beat === beat) return;
+  beat = unit.beat;
+  [nodes.Setpoints.readValue().value.value[5], unit.pid.workingSp].forEach((sp, i) => (levels[i] += 0.4 * (2 * sp - levels[i])));
 }
 
 function shown(value) {
@@ -88,6 +99,7 @@ async function main() {
     if (request.nodesToRead) seen.reads++;
     for (const item of request.nodesToWrite ?? []) seen.writes.push([String(item.nodeId.value), item.indexRange.toEncodeableString()]);
   });
+  server.on("response", (response) => response instanceof ua.WriteResponse && step());
   await server.start();
   for await (const line of readline.createInterface({ input: process.stdin })) {
     for (const [name, members] of Object.entries(JSON.parse(line))) {

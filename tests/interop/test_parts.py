@@ -9,11 +9,12 @@ import tomllib
 from datetime import UTC, datetime
 
 import pytest
+import tomli_w
 
 from steadyhand.config.nodes import NodePart
 from steadyhand.link import places, values
 from tests.support import node
-from tests.support.daemon import PATIENCE, free_port
+from tests.support.daemon import PATIENCE, Rig, free_port
 from tests.support.parts import connected
 
 pytestmark = node.needs_node
@@ -120,3 +121,44 @@ async def test_each_part_that_browse_lists_can_be_pasted_and_reads_that_value(pl
     async with connected(plc.url) as peer:
         found = await places.locate(peer, {text: nodes[text] for text in numeric}, [])
         assert list(map(values.number, await places.read(peer, list(found.values())))) == list(numeric.values())
+
+
+async def test_the_daemon_controls_through_elements_and_members(plc, tmp_path):
+    def table(*arguments, **keys):
+        return part(*arguments, **keys).model_dump(exclude_none=True)
+
+    limits = {"low": 0.0, "high": 50.0, "max_move": 1.0}
+    pair = {"gain": 2.0, "lags": [1.958 * 0.05]}
+    mode = {"remote_node": table("Unit", "Pid.Mode"), "remote_values": [4]}
+    handshake = {"heartbeat_node": table("Unit", "Beat"), "active_node": table("Unit", "Active")}
+    data = {
+        "sample_time": 0.05,
+        "time_unit": "s",
+        "mv": {
+            "a": {"nominal": 15.0, "node": table("Setpoints", index=5), "remote_node": "none", **limits},
+            "b": {"nominal": 30.0, "node": table("Unit", "Pid.WorkingSp"), **mode, **limits},
+        },
+        "cv": {
+            "x": {"nominal": 30.0, "setpoint": 36.0, "node": table("Levels", index=0)},
+            "y": {"nominal": 60.0, "setpoint": 50.0, "node": table("Levels", index=1)},
+        },
+        "model": {"transfer": {"x": {"a": pair}, "y": {"b": pair}}},
+        "plant": {"url": plc.url, "security": "none", "alive_node": "none", **handshake},
+        "operator": {"url": "opc.tcp://127.0.0.1:0"},
+        "journal": {"path": "journal.db"},
+    }
+    path = tmp_path / "controller.toml"
+    path.write_text(tomli_w.dumps(data))
+    before = plc.state()
+    async with Rig(path, speed=1) as rig:
+        await rig.until(lambda tags: tags["status.connected"], cycles=6)
+        await rig.set({"mode": "on"})
+        await rig.until(lambda tags: abs(tags["cv.x.value"] - 36) + abs(tags["cv.y.value"] - 50) < 0.01, cycles=5)
+        assert plc.state()["Unit"]["active"]
+    after = plc.state()
+    before["Setpoints"][5], before["Unit"]["pid"]["workingSp"] = (
+        pytest.approx(18, abs=0.05),
+        pytest.approx(25, abs=0.05),
+    )
+    assert after["Setpoints"] == before["Setpoints"]
+    assert after["Unit"] == before["Unit"] | {"beat": after["Unit"]["beat"]}
