@@ -31,8 +31,12 @@ class Condition:
         ahead = (time.replace(tzinfo=UTC) - datetime.now(UTC)).total_seconds() if isinstance(time, datetime) else 0.0
         return cls(int(values.number(state) or 0), 255 if number is None else int(number), ahead)
 
+    @property
+    def state_name(self) -> str:
+        return _STATES.get(self.state, str(self.state))
+
     def problem(self, least_level: int) -> str:
         """Why its values are not to be believed, however good they look."""
         if self.state:
-            return f"its state is {_STATES.get(self.state, self.state)}, not Running"
+            return f"its state is {self.state_name}, not Running"
         return f"its ServiceLevel is {self.level}, below plant.min_service_level" if self.level < least_level else ""

@@ -122,18 +122,15 @@ class Peer:
             request = ua.ReadRequest(Parameters=ua.ReadParameters(NodesToRead=part))
             for pause in _BUSY_PAUSES:
                 try:
-                    return await self._ask(request, ua.ReadResponse, self._patience)
+                    return await self.ask(request, ua.ReadResponse, self._patience)
                 except UaStatusCodeError as error:
                     if error.code != StatusCodes.BadServerTooBusy:
                         raise
                 await asyncio.sleep(pause)
-            return await self._ask(request, ua.ReadResponse, self._patience)
+            return await self.ask(request, ua.ReadResponse, self._patience)
 
         async with deadline(self._patience):
             return await self._reads.send(items, read)
-
-    async def write_nodes(self, changes: Sequence[tuple[ua.NodeId, ua.Variant]]) -> list[ua.StatusCode]:
-        return await self.write_items([values.write_item(node, value) for node, value in changes])
 
     async def write_items(self, items: Sequence[ua.WriteValue]) -> list[ua.StatusCode]:
         """Write in the order given, and wait for as long as the connection lasts."""
@@ -141,7 +138,7 @@ class Peer:
         async def write(part: list[ua.WriteValue]) -> Any:
             request = ua.WriteRequest(Parameters=ua.WriteParameters(NodesToWrite=part))
             try:
-                return await self._ask(request, ua.WriteResponse, self.timeouts.write)
+                return await self.ask(request, ua.WriteResponse, self.timeouts.write)
             except UaStatusCodeError as error:
                 if error.code not in values.TURNED_AWAY:
                     raise
@@ -149,7 +146,8 @@ class Peer:
 
         return await self._writes.send(items, write)
 
-    async def _ask(self, request: Any, kind: Any, hint: float) -> Any:
+    async def ask(self, request: Any, kind: Any, hint: float) -> Any:
+        """The results of any request. `kind` is the class of its response."""
         try:
             results = (await self._client.ask(request, kind, hint)).Results
         except UaStatusCodeError:
@@ -157,9 +155,6 @@ class Peer:
             raise
         self.answered_at = time.monotonic()
         return results
-
-    async def children(self, node: ua.NodeId) -> list[ua.ReferenceDescription]:
-        return await self._client.get_node(node).get_children_descriptions()
 
     async def type_of(self, declared: ua.DataValue, present: ua.DataValue) -> ua.VariantType:
         """The built-in type behind a node's DataType; Variant if neither that nor its value tells."""

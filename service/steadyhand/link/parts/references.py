@@ -36,7 +36,7 @@ async def references(
 
 async def _ask(peer: Peer, request: object, kind: type) -> ua.BrowseResult:
     async with deadline(peer.timeouts.connect):
-        results: list[ua.BrowseResult] = await peer._ask(request, kind, peer.timeouts.connect)
+        results: list[ua.BrowseResult] = await peer.ask(request, kind, peer.timeouts.connect)
     result = results[0] if results else ua.BrowseResult()
     result.StatusCode.check()
     return result

@@ -3,10 +3,8 @@
 import asyncio
 import time
 from dataclasses import replace
-from datetime import UTC, datetime
 
 from asyncua import ua
-from asyncua.ua.object_ids import ObjectIds
 from asyncua.ua.uaerrors import UaStatusCodeError
 
 from steadyhand.config.nodes import id_of
@@ -14,6 +12,7 @@ from steadyhand.config.rules import online_problems
 from steadyhand.config.schema import Config
 from steadyhand.link import places, values
 from steadyhand.link.browsing import Inspected, rights
+from steadyhand.link.condition import CONDITION, Condition
 from steadyhand.link.connection import describe
 from steadyhand.link.deadline import deadline
 from steadyhand.link.nodes import (
@@ -28,7 +27,7 @@ from steadyhand.link.nodes import (
     written_keys,
 )
 from steadyhand.link.parts.place import failed
-from steadyhand.link.peer import STATE, Peer, standard
+from steadyhand.link.peer import STATE, Peer
 from steadyhand.link.places import Place
 from steadyhand.link.security import security_problems
 from steadyhand.studies.check.findings import Finding, Severity
@@ -38,7 +37,6 @@ _LONGEST_WATCH_SECONDS = 5.0
 _LOOK_SECONDS = 0.1
 _NEVER_SLOW_SECONDS = 0.25
 """A shorter delay is as likely to be this machine's."""
-_HEALTH = (STATE, standard(ObjectIds.Server_ServiceLevel), standard(ObjectIds.Server_ServerStatus_CurrentTime))
 _SLOW = "check its device and the server's link to it, or raise plant.read_timeout"
 
 
@@ -162,18 +160,14 @@ def _softened(config: Config, finding: Finding) -> Finding:
 
 
 async def _health(config: Config, peer: Peer, name: str) -> list[Finding]:
-    before = datetime.now(UTC)
-    state, level, clock = await peer.read_nodes(_HEALTH)
-    now, findings = before + (datetime.now(UTC) - before) / 2, []
-    if number := values.number(state):
-        word = next((known.name for known in ua.ServerState if known == number), f"{number:g}")
+    condition, findings = Condition.of(*await peer.read_nodes(CONDITION)), []
+    if condition.state:
         remedy = "start the PLC or end its test, as the daemon takes no data until then"
-        findings.append(Finding(ERROR, name, f"is in the state {word}, not Running", remedy))
-    if (number := values.number(level)) is not None and number < (least := config.plant.min_service_level):
+        findings.append(Finding(ERROR, name, f"is in the state {condition.state_name}, not Running", remedy))
+    if condition.level < (least := config.plant.min_service_level):
         remedy = "check the server's link to its controllers; if it always says so, lower plant.min_service_level"
-        findings.append(Finding(ERROR, name, f"has the ServiceLevel {number:g}, below {least}", remedy))
-    if isinstance(moment := values.content(clock), datetime):
-        offset = (moment.replace(tzinfo=moment.tzinfo or UTC) - now).total_seconds()
+        findings.append(Finding(ERROR, name, f"has the ServiceLevel {condition.level}, below {least}", remedy))
+    if offset := condition.ahead:
         text = f"has a clock that is {lasting(offset)} {'ahead of' if offset > 0 else 'behind'} this machine's"
         if abs(offset) > min(max(config.sample_seconds, 5.0), 60.0):
             remedy = "set both from one time server, as sampling times and certificates depend on them"
