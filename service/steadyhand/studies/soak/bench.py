@@ -14,7 +14,7 @@ from plant_sim.faults.device import Device
 from plant_sim.security import Security
 from plant_sim.server import PlantServer
 from steadyhand.config.errors import ConfigError, Problem
-from steadyhand.studies.soak.child import MakeDaemon
+from steadyhand.studies.soak.child import SLOW_READ_SECONDS, MakeDaemon
 from steadyhand.studies.soak.faults import Fault
 from steadyhand.studies.soak.laws.frame import Frame
 from steadyhand.studies.soak.laws.judge import Judge
@@ -110,7 +110,7 @@ class Bench:
         if self._daemon is None:
             if (self.cycle - self._last_tick) > self._outcome.rig.restart_samples:
                 self._verdict.bar("after a restart later than journal.restart_time")
-            config = self._outcome.rig.online(self._url, self._journal)
+            config = self._outcome.rig.online(self._url, self._journal, read_timeout=SLOW_READ_SECONDS)
             self._daemon = DaemonProcess(config, self.site.now, self._make)
             self._born, self._last_tick, self._killed = self.cycle, self.cycle - 1, False
             self._outcome.lives.append([])

@@ -27,9 +27,9 @@ MakeDaemon = Callable[..., Daemon]
 # Real seconds. A sample has so many that a busy machine misses no deadline, unless the soak wants one missed.
 SAMPLE_SECONDS = 60.0
 LATE_READ_SECONDS = 0.02
-SLOW_READ_SECONDS = 0.2
-"""While a node is slow: long enough for a read without it."""
-_MISSED = {"read": (READ_BY, LATE_READ_SECONDS), "slow": (READ_BY, SLOW_READ_SECONDS), "solve": (SOLVE_BY, 0.0)}
+SLOW_READ_SECONDS = 0.5
+"""The daemon's `plant.read_timeout`, by which it judges a node. It is a read's deadline only while a node is slow."""
+_READ_SECONDS = {"read": LATE_READ_SECONDS, "slow": SLOW_READ_SECONDS}
 _RECONNECT_SECONDS = 30.0
 _STATUS = ("status.state", "status.stage", "status.reason", "status.alarm", "status.model", "status.overruns")
 _WANTED = (*_STATUS, "status.connected", ".status", ".target", ".estimate", "_binds", "_backoff")
@@ -92,8 +92,10 @@ class _LockStep:
         return int(order["elapsed"])
 
     def seconds_until(self, share: float) -> float:
-        missed, seconds = _MISSED.get(self._missed, (None, 0.0))
-        return (seconds if share == missed else share * SAMPLE_SECONDS) - (time.monotonic() - self._began)
+        seconds = 0.0 if (self._missed, share) == ("solve", SOLVE_BY) else share * SAMPLE_SECONDS
+        if 0 < share < SOLVE_BY:
+            seconds = _READ_SECONDS.get(self._missed, READ_BY * SAMPLE_SECONDS)
+        return seconds - (time.monotonic() - self._began)
 
     def now(self) -> datetime:
         return self._now

@@ -52,11 +52,11 @@ class Rig:
             return time / self.config.sample_time
         return max(5, 60 / self.config.sample_seconds)
 
-    def online(self, url: str, journal: Path, **security: str) -> Config:
+    def online(self, url: str, journal: Path, **keys: object) -> Config:
         config = self.config
         return config.model_copy(
             update={
-                "plant": config.plant.model_copy(update={"url": url, **security}),
+                "plant": config.plant.model_copy(update={"url": url, **keys}),
                 "journal": config.journal.model_copy(update={"path": str(journal)}),
             }
         )

@@ -105,7 +105,7 @@ def _of_nodes(rig: Rig, dcs: Dcs, rng: random.Random) -> Iterator[Fault]:
     variables = {**config.mv, **config.cv, **config.dv}
     if names := [name for name, each in variables.items() if name in alone and name in dcs.devices and each.enabled]:
         for kind, key, value in (
-            ("node slow", "Slow", 2 * SLOW_READ_SECONDS),
+            ("node slow", "Slow", 1.2 * SLOW_READ_SECONDS),
             ("node missing", "Missing", True),
             ("node changes type", "Double", True),
         ):

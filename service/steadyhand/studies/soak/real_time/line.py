@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from steadyhand.studies.soak.proxy import Direction, Proxy
 
 LONGEST_HOLD_SECONDS = 8.0
-"""The daemon gives up waiting for an unanswered write after ten."""
+"""Well within the time for which the daemon waits for an unanswered write."""
 _LANDING_SECONDS = 0.5
 
 
