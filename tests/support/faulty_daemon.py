@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import os
 import socket
+import time
 from urllib.parse import urlsplit
 
 from steadyhand.daemon.service import Daemon
@@ -11,6 +12,10 @@ from steadyhand.link.nodes import HEARTBEAT
 
 WILD_CYCLE, WILD_VALUE = 25, 2.9
 _leaked = []
+
+
+def _soon():
+    return time.monotonic() + 60
 
 
 def faulty_daemon(config, **keys):
@@ -27,15 +32,15 @@ def faulty_daemon(config, **keys):
     async def careless_write(moves, config, *, active):
         session = link.connection.session
         if cycles == WILD_CYCLE:
-            await session.write({"mv.reflux.node": WILD_VALUE})
+            await session.write({"mv.reflux.node": WILD_VALUE}, _soon())
         elif cycles > WILD_CYCLE:  # whatever the mode, and whatever the controller wants
-            await session.write({"mv.reflux.node": 1.95})
+            await session.write({"mv.reflux.node": 1.95}, _soon())
             moves = {}
         return await write(moves, config, active=active)
 
     async def beat_regardless(moves, *, connected, cycle_write=daemon._cycle._write):
         if cycles > WILD_CYCLE and not connected and (session := link.connection.session):
-            await session.write({HEARTBEAT: 20_000 + cycles})
+            await session.write({HEARTBEAT: 20_000 + cycles}, _soon())
         await cycle_write(moves, connected=connected)
 
     link.read, link.write, daemon._cycle._write = leaky_read, careless_write, beat_regardless
@@ -68,7 +73,7 @@ def hasty_daemon(config, **keys):
     async def hasty_write(moves, config, *, active):
         if session := daemon._link.connection.session:
             numbers = {f"mv.{name}.node": value for name, value in moves.items()}
-            _leaked.append(asyncio.create_task(session.write(numbers)))
+            _leaked.append(asyncio.create_task(session.write(numbers, _soon())))
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(write({}, config, active=active), 0.1)
         return set()
