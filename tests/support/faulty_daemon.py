@@ -64,23 +64,17 @@ def bumping_daemon(config, **keys):
     return daemon
 
 
-def hasty_daemon(config, **keys):
-    """It sends each write and takes it for done, and it opens a connection that it never uses."""
+def restless_daemon(config, **keys):
+    """It writes beside its cycles, whatever the mode, and it opens a connection that it never uses."""
     daemon = Daemon(config, **keys)
-    write = daemon._link.write
-    _leaked.append(socket.create_connection(("127.0.0.1", urlsplit(config.plant.url).port)))
 
-    async def hasty_write(moves, config, *, active):
-        if session := daemon._link.connection.session:
-            numbers = {f"mv.{name}.node": value for name, value in moves.items()}
-            _leaked.append(asyncio.create_task(session.write(numbers, _soon())))
-        with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(write({}, config, active=active), 0.1)
-        return set()
+    async def keep_writing():
+        while True:
+            if session := daemon._link.connection.session:
+                with contextlib.suppress(Exception):
+                    await session.write({"mv.reflux.node": 1.95}, _soon())
+            await asyncio.sleep(0.1)
 
-    async def hasty_release(release=daemon._link.release):
-        with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(release(), 0.1)
-
-    daemon._link.write, daemon._link.release = hasty_write, hasty_release
+    line = socket.create_connection(("127.0.0.1", urlsplit(config.plant.url).port))
+    _leaked.append((line, asyncio.create_task(keep_writing())))
     return daemon

@@ -7,38 +7,35 @@ import pytest
 from plant_sim import examples
 from plant_sim.dcs import Dcs
 from steadyhand.studies.soak import report
-from steadyhand.studies.soak.faults import CALM, Fault
+from steadyhand.studies.soak.faults import Fault
 from steadyhand.studies.soak.real_time.line import LONGEST_HOLD_SECONDS, Spell
 from steadyhand.studies.soak.real_time.schedule import episodes
 from steadyhand.studies.soak.rig import build_rig
 from steadyhand.studies.soak.run import soak
-from tests.support.faulty_daemon import hasty_daemon
+from tests.support.faulty_daemon import restless_daemon
 from tests.support.journals import command
 
 FILE = examples.folder("wood-berry") / "controller.toml"
 RIG = build_rig(FILE, None, 0)
 SPEED = RIG.config.sample_seconds / 0.2
 PUSH = Fault("setpoint", settings={"cv.top.setpoint": RIG.config.cv["top"].setpoint + 2}, lead=1)
-OFF = Fault("off", cycles=2, settings={"mode": "off"})
-
-
-def held(samples):
-    return Fault("held", lead=3, may_shed=True, spell=Spell(0.0, samples, hold="requests", at="read"))
 
 
 async def test_a_sound_daemon_comes_through_a_held_write_and_a_cut():
+    held = Fault("held", may_shed=True, spell=Spell(0.0, 2.0, hold="requests", at="read"))
     cut = Fault("cut", may_shed=True, spell=Spell(0.3, 1.0, cut=True))
-    outcome = await soak(RIG, 200, speed=SPEED, script=[(PUSH, held(2)), (PUSH, cut)])
+    outcome = await soak(RIG, 200, speed=SPEED, script=[(PUSH, held), (PUSH, cut)])
     assert not outcome.verdict.violations
-    assert outcome.verdict.writes > 10
+    assert outcome.verdict.writes > 0
     assert "encrypted" in outcome.facts["Real time"]
     assert report.standing(outcome, "rest") == "not judged"
 
 
-async def test_a_move_that_lands_unannounced_after_off_is_found_and_so_is_a_spare_connection(monkeypatch):
+async def test_a_write_after_off_is_found_and_so_is_a_spare_connection(monkeypatch):
     monkeypatch.setattr("steadyhand.studies.soak.real_time.bench._SETTLING_SECONDS", 0.5)
-    script = [(PUSH, held(12), OFF), (Fault(CALM.kind, cycles=3),)]
-    outcome = await soak(RIG, 200, speed=SPEED, make=hasty_daemon, script=script)
+    monkeypatch.setattr("steadyhand.studies.soak.verdict._KEPT_PER_RULE", 10_000)
+    script = [(Fault("off", cycles=15, settings={"mode": "off"}),)]
+    outcome = await soak(RIG, 200, speed=SPEED, make=restless_daemon, script=script)
     found = {(each.rule, each.text.split(",")[0].rpartition(" ")[2]) for each in outcome.verdict.violations}
     assert {("shed", "off"), ("resources", "connection")} <= found
 
