@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from steadyhand.config.variables import Mv
-from steadyhand.link.values import Type, next_beat, number, representable, resolution
+from steadyhand.link.values import Type, next_beat, number, representable, resolution, within_move
 
 
 def as_float(value):
@@ -73,3 +73,11 @@ def test_raw_counts_round_toward_the_readback_and_lose_no_whole_count(span, want
     mv = Mv(high=30.47, raw_range=[0, 1000], engineering_range=span)
     assert representable(wanted, Type.Int16, 30.1, mv) == counts
     assert resolution(30.1, Type.Int16, mv) == 0.1
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_rounding_toward_a_late_read_back_does_not_lengthen_the_move_from_the_last_write(sign):
+    mv, last = Mv(max_move=0.05), sign * 2.0437352657318115
+    rounded = representable(last - sign * 0.05, Type.Float, sign * 1.9, mv)
+    assert abs(last - rounded) > 0.05
+    assert 0.05 - 3e-7 < abs(last - within_move(rounded, last, Type.Float, mv)) <= 0.05

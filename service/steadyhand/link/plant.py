@@ -133,7 +133,7 @@ class PlantLink:
             if readback is None or key in session.faults or self.doubt:
                 unsent.add(name)
             elif (value := values.representable(wanted, kind, readback, config.mv[name])) is not None:
-                numbers[key] = value
+                numbers[key] = values.within_move(value, self._accepted.get(key), kind, config.mv[name])
         if ACTIVE in self._nodes and active != self._active:
             numbers[ACTIVE] = active
         if HEARTBEAT in self._nodes:

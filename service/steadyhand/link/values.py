@@ -163,6 +163,17 @@ def representable(wanted: float, kind: Type, readback: float, mv: Mv) -> float |
     return shorter if min(wanted, readback) <= shorter <= max(wanted, readback) else None
 
 
+def within_move(raw: float, last: float | None, kind: Type, mv: Mv) -> float:
+    """A Float that was rounded toward a late read-back may lie a step or two too far from the `last` one written."""
+    if kind is not Type.Float or last is None or mv.max_move is None:
+        return raw
+    reach = mv.max_move / units_per_count(mv)
+    if not 0 < abs(raw - last) - reach <= 3 * _spacing(max(abs(raw), abs(last)), kind) < reach:
+        return raw
+    below, above = _neighbours(last + math.copysign(reach, raw - last), kind)
+    return below if raw > last else above
+
+
 def next_beat(last: float, kind: Type) -> int:
     """The heartbeat after `last`: a counter that fits a PLC's INT, or a toggle on a Boolean."""
     largest = min(_LARGEST_BEAT, _WHOLE[kind][1]) if kind in _WHOLE else _LARGEST_BEAT
