@@ -4,6 +4,7 @@ import codecs
 import copy
 import logging
 import re
+import sys
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
@@ -45,10 +46,14 @@ def load_plant(plant: str | Path) -> PlantFile:
         raise PlantFileError(str(path), [_TOO_DEEP])
     try:
         tables = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise PlantFileError(str(path), [f"not valid TOML ({error}); correct the text"]) from None
+    except ValueError:
+        raise PlantFileError(str(path), ["a number has thousands of digits; shorten it"]) from None
     if _deeper_than(tables, MAX_NESTING):
         raise PlantFileError(str(path), [_TOO_DEEP])
+    if (keys := _huge_number(tables)) is not None:
+        raise PlantFileError(str(path), [f"{'.'.join(keys):.200}: has hundreds of digits; shorten it"])
     return parse_plant(tables, str(path), path.parent)
 
 
@@ -72,6 +77,15 @@ def parse_plant(tables: dict[str, Any], source: str = "plant", folder: Path = Pa
 def _deeper_than(value: dict[str, Any] | list[Any], levels: int) -> bool:
     items = value.values() if isinstance(value, dict) else value
     return levels == 0 or any(_deeper_than(item, levels - 1) for item in items if isinstance(item, dict | list))
+
+
+def _huge_number(value: object) -> list[str] | None:
+    """The keys that lead to a whole number which no float holds. Python refuses even to print the longest."""
+    if isinstance(value, dict):
+        return next(([key, *rest] for key, item in value.items() if (rest := _huge_number(item)) is not None), None)
+    if isinstance(value, list):
+        return next((keys for keys in map(_huge_number, value) if keys is not None), None)
+    return [] if isinstance(value, int) and abs(value) > sys.float_info.max else None
 
 
 def _inside(table: object) -> dict[str, Any]:

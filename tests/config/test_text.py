@@ -1,6 +1,6 @@
 import pytest
 
-from steadyhand.config.errors import ConfigError
+from steadyhand.config.errors import ConfigError, shown
 from steadyhand.config.text import read_text, read_toml
 
 
@@ -48,9 +48,23 @@ def test_a_syntax_error_names_its_line_and_remedy(tmp_path, line, remedy):
         (b"b = ['#', '''\n\"'''', { " + b"a." * 1_000_000 + b"a = 1 }]", "nested"),
         (b'\\"""x" ' * 300_000, "not valid TOML"),
         (b"a = " + b"9" * 5000, "digits"),
+        (b"a = 0x" + b"f" * 400_000, "a has hundreds of digits"),
+        (b"[a]\nb = [{ c = [0b" + b"1" * 20_000 + b"] }]", "a.b.c has hundreds of digits"),
         (b"PK\x03\x04\0\0\0\0", "not plain text"),
     ],
-    ids=["very deep", "deep", "long key", "inline", "escaped", "after strings", "open strings", "long number", "zip"],
+    ids=[
+        "very deep",
+        "deep",
+        "long key",
+        "inline",
+        "escaped",
+        "after strings",
+        "open strings",
+        "long number",
+        "hex",
+        "binary",
+        "zip",
+    ],
 )
 def test_refuses_what_is_no_settings_file(tmp_path, content, cause):
     (tmp_path / "c.toml").write_bytes(content)
@@ -77,3 +91,7 @@ def test_says_why_a_file_cannot_be_read(tmp_path):
     for name, cause in (("big", "limit of 10 bytes"), ("absent", "does not exist"), ("", "is a folder")):
         with pytest.raises(ConfigError, match=cause):
             read_text(tmp_path / name, 10)
+
+
+def test_a_huge_number_inside_a_list_can_be_shown():
+    assert shown([1, [16**5000]]) == "[1, [a huge number]]"

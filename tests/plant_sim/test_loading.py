@@ -72,3 +72,12 @@ def test_errors_are_listed_together_with_their_place(tmp_path, plant, edits, exp
 def test_an_unknown_name_lists_the_built_in_plants(find):
     with pytest.raises(PlantFileError, match=r"one of .*four-tank"):
         find("five-tank")
+
+
+@pytest.mark.parametrize(
+    "number", ["9" * 400_000, "0x" + "f" * 400_000, f"[[0o{'7' * 9000}]]", "9" * 400], ids=["10", "16", "8", "short"]
+)
+def test_a_huge_number_is_refused_in_plain_words(tmp_path, number):
+    (tmp_path / "plant.toml").write_text(f"sample_time = {number}\n")
+    with pytest.raises(PlantFileError, match="of digits; shorten it"):
+        load_plant(tmp_path)

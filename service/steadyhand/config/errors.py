@@ -37,6 +37,11 @@ class NotStoredError(ConfigError):
     """A change was refused because the journal cannot store it, for example on a full disk."""
 
 
+class _Brief(reprlib.Repr):
+    def repr_int(self, x: int, level: int) -> str:
+        return "a huge number" if x.bit_length() > 128 else super().repr_int(x, level)
+
+
 def shown(value: object) -> str:
     """A user's value for a message: short, and spelled as in a file."""
     if isinstance(value, bool):
@@ -47,9 +52,7 @@ def shown(value: object) -> str:
         return "a table"
     if isinstance(value, float):
         return f"{value:.12g}"
-    if isinstance(value, int) and value.bit_length() > 128:
-        return "a huge number"
-    return reprlib.repr(value) if isinstance(value, int | list) else f"of type {type(value).__name__}"
+    return _Brief().repr(value) if isinstance(value, int | list) else f"of type {type(value).__name__}"
 
 
 def nearest(word: str, known: Iterable[str]) -> str | None:

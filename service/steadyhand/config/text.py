@@ -3,6 +3,7 @@
 import codecs
 import re
 import stat
+import sys
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -76,6 +77,8 @@ def read_toml(path: str | Path) -> dict[str, Any]:
         raise ConfigError(Problem("a number", "has thousands of digits", "shorten it"), str(path)) from None
     if _deeper_than(data, MAX_NESTING):
         raise ConfigError(_TOO_DEEP, str(path))
+    if (keys := _huge_number(data)) is not None:
+        raise ConfigError(Problem(".".join(keys)[:200], "has hundreds of digits", "shorten it"), str(path))
     return data
 
 
@@ -153,3 +156,12 @@ def _syntax_problem(message: str, text: str) -> Problem:
 def _deeper_than(value: dict[str, Any] | list[Any], levels: int) -> bool:
     items = value.values() if isinstance(value, dict) else value
     return levels == 0 or any(_deeper_than(item, levels - 1) for item in items if isinstance(item, dict | list))
+
+
+def _huge_number(value: object) -> list[str] | None:
+    """The keys that lead to a whole number which no float holds. Python refuses even to print the longest."""
+    if isinstance(value, dict):
+        return next(([key, *rest] for key, item in value.items() if (rest := _huge_number(item)) is not None), None)
+    if isinstance(value, list):
+        return next((keys for keys in map(_huge_number, value) if keys is not None), None)
+    return [] if isinstance(value, int) and abs(value) > sys.float_info.max else None
