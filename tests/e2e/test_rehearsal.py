@@ -72,7 +72,7 @@ def test_the_printed_commands_lead_to_control_over_secure_links(file, tmp_path):
 
     before, folder = contents(file.parent), file.with_name("controller-rehearsal")
     printed = rehearse(file)
-    plant, daemon, get = (line for line in printed.splitlines() if line.startswith("  "))
+    plant, daemon, get, get_tag, set_tag = (line for line in printed.splitlines() if line.startswith("  "))
     where = {"cwd": tmp_path, "env": os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}}
     with contextlib.ExitStack() as stack:
         running = []
@@ -87,6 +87,9 @@ def test_the_printed_commands_lead_to_control_over_secure_links(file, tmp_path):
         words = shlex.split(get)
         at = words.index("--certificate")
         assert "does not trust this client" in shell(shlex.join(words[:at] + words[at + 2 :])).stderr
+        assert "true" in shell(get_tag).stdout
+        assert shell(set_tag).returncode == 0
+        assert "false" in shell(get_tag).stdout
 
     assert {path: data for path, data in contents(file.parent).items() if folder not in path.parents} == before
     assert (folder / "rehearsal.db").exists()

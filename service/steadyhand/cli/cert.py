@@ -107,6 +107,9 @@ def rehearsal(
         print(f"  {join(words)}")
     print(f"\nLog in as {USER}. The same options work with `set` and `watch`:")
     print(f"  {join(made.log_in)}")
+    print("\nRead a tag of the simulated plant, or write one. This one puts a loop in local:")
+    for words in made.tags:
+        print(f"  {join(words)}")
     if made.web_url:
         print(f"\nThe trend page is at {made.web_url}, with the same login.")
 

@@ -46,6 +46,8 @@ class Rehearsal:
     web_url: str | None
     start: tuple[list[str], list[str]]
     log_in: list[str]
+    tags: tuple[list[str], list[str]]
+    """Read a tag of the simulated plant, and write it."""
 
 
 def prepare(file: Path, folder: Path | None, plant_name: str | None) -> Rehearsal:
@@ -68,14 +70,22 @@ def prepare(file: Path, folder: Path | None, plant_name: str | None) -> Rehearsa
     serve: list[object] = ["steadyhand-plant", folder / _PLANT, "--url", copy.plant.url, "--security", _POLICY]
     serve += ["--certificate", folder / "pki/plant.der", "--private-key", folder / "pki/plant.key"]
     serve += ["--trust-store", folder / _TRUSTED_BY["controller"]]
-    serve += ["--user", _PLANT_USER, "--password-file", folder / "plant.password"]
+    login = ["--user", _PLANT_USER, "--password-file", str(folder / "plant.password")]
+    serve += login
+    secure = ["--security", _POLICY, "--server-certificate", str(folder / "pki/plant.der")]
+    secure += ["--certificate", str(folder / "pki/controller.der"), "--private-key", str(folder / "pki/controller.key")]
+    tag = [str(copy.plant.url), f"{next(iter(config.mv))}.Remote"]
+    tags = (
+        ["steadyhand-plant", "get", *tag, *secure, *login],
+        ["steadyhand-plant", "set", *tag, "false", *secure, *login],
+    )
     get: list[object] = ["steadyhand", "get", copy.operator.url, "status"]
     get += ["--server-certificate", copy.operator.certificate]
     get += ["--certificate", folder / "pki/client.der", "--user", USER]
     if password := _first_user(folder):
         get += ["--password-file", password]
     start = list(map(str, serve)), ["steadyhand", "run", str(folder / _COPY)]
-    return Rehearsal(folder, source, copy.web.url, start, list(map(str, get)))
+    return Rehearsal(folder, source, copy.web.url, start, list(map(str, get)), tags)
 
 
 def _secured(tables: dict[str, Any], ports: list[int], *, with_web: bool) -> dict[str, Any]:
