@@ -10,6 +10,15 @@ const nodes = {};
 const seen = { writes: [], reads: 0 };
 const levels = [30, 60];
 let beat = 5;
+// node-opcua gives a setter the elements of a write without its index range. "Late" acts at the next line of input.
+const plain = {};
+const waiting = [];
+const setters = {
+  Replaced: (_, given) => given,
+  Late: (_, given) => given,
+  Copied: (old, given) => old.map((value, i) => given[i] ?? value),
+  Padded: (old, given) => old.map((_, i) => given[i] ?? 0),
+};
 const pid = (sp) => ({ tag: "Kühler", workingSp: sp, gain: 0.25, mode: 4 });
 
 async function addTags(space) {
@@ -68,6 +77,21 @@ async function addTags(space) {
   const get = () => new ua.Variant(array(Double, Float64Array.from(levels)));
   namespace.addVariable({ componentOf: folder, browseName: "Levels", nodeId: "s=Levels", dataType: "Double", valueRank: 1,
     minimumSamplingInterval: 0, value: { get } });
+  for (const [name, set] of Object.entries(setters)) {
+    plain[name] = [10, 20, 30, 40];
+    const value = {
+      get: () => new ua.Variant(array(Double, Float64Array.from(plain[name]))),
+      set: (variant) => {
+        const given = Array.from(variant.value);
+        const apply = () => (plain[name] = set(plain[name], given));
+        if (name === "Late") waiting.push(apply);
+        else apply();
+        return ua.StatusCodes.Good;
+      },
+    };
+    namespace.addVariable({ componentOf: folder, browseName: name, nodeId: `s=${name}`, dataType: "Double", valueRank: 1,
+      minimumSamplingInterval: 0, value });
+  }
 }
 
 // With each heartbeat, a level closes 40 % of its distance to twice its setpoint.
@@ -102,12 +126,18 @@ async function main() {
   server.on("response", (response) => response instanceof ua.WriteResponse && step());
   await server.start();
   for await (const line of readline.createInterface({ input: process.stdin })) {
+    for (const apply of waiting.splice(0)) apply();
     for (const [name, members] of Object.entries(JSON.parse(line))) {
+      if (Array.isArray(members)) {
+        if (name in plain) plain[name] = members;
+        else nodes[name].setValueFromSource({ dataType: Float, value: members, arrayType: ua.VariantArrayType.Array });
+        continue;
+      }
       const value = Object.assign(nodes[name].readValue().value.value.clone(), members);
       nodes[name].setValueFromSource({ dataType: ExtensionObject, value });
     }
     const values = Object.entries(nodes).map(([name, node]) => [name, shown(node.readValue().value.value)]);
-    console.log(`state ${JSON.stringify({ ...Object.fromEntries(values), ...seen })}`);
+    console.log(`state ${JSON.stringify({ ...Object.fromEntries(values), ...plain, ...seen })}`);
     seen.writes = [];
   }
   process.exit(0);

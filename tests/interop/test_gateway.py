@@ -1,6 +1,5 @@
 """The daemon against node-opcua, acting as a gateway that is late, forced, stopped, busy or partly offline."""
 
-import asyncio
 import contextlib
 import json
 import subprocess
@@ -10,10 +9,10 @@ import pytest
 import tomli_w
 
 from steadyhand.config.loading import load_config
-from steadyhand.link.plant import PlantLink
 from steadyhand.studies.soak.proxy import Proxy
 from tests.support import node
 from tests.support.daemon import PATIENCE, Rig, free_port, until
+from tests.support.link import linked
 
 pytestmark = node.needs_node
 
@@ -171,22 +170,10 @@ async def test_a_missing_node_costs_only_its_own_variable(gateway, tmp_path, ena
         await rig.until(lambda tags: tags["dv.d.value"] == 3 and not tags["status.alarm"])
 
 
-@contextlib.asynccontextmanager
-async def linked(path):
-    link = PlantLink(config := load_config(path), 1.0)
-    task = asyncio.create_task(link.connection.maintain())
-    try:
-        await until(lambda: link.connection.session)
-        yield link, config
-    finally:
-        task.cancel()
-        await asyncio.wait([task])
-
-
 @pytest.mark.parametrize("blocking", [False, True])
 @pytest.mark.parametrize("quality", ["Good", "BadNoCommunication"])
 async def test_a_slow_node_is_set_aside_named_and_tried_again(gateway, tmp_path, blocking, quality):
-    async with linked(controller(tmp_path, gateway.url)) as (link, config):
+    async with linked(config := load_config(controller(tmp_path, gateway.url))) as link:
         gateway(slow=1000, blocking=blocking, quality={"d": quality})
         assert (await link.read(0.5)).problem
         sample = await link.read(PATIENCE)
@@ -201,7 +188,7 @@ async def test_a_slow_node_is_set_aside_named_and_tried_again(gateway, tmp_path,
 async def test_the_redundant_server_with_the_higher_service_level_is_preferred(gateway, servers, tmp_path):
     gateway(serviceLevel=150)
     servers[1](serviceLevel=180, y=61)
-    async with linked(controller(tmp_path, gateway.url, redundant_urls=[servers[1].url])) as (link, _):
+    async with linked(load_config(controller(tmp_path, gateway.url, redundant_urls=[servers[1].url]))) as link:
 
         async def reads(value):
             return (await link.read(PATIENCE)).readings.get("y") == value

@@ -12,9 +12,12 @@ import pytest
 import tomli_w
 
 from steadyhand.config.nodes import NodePart
+from steadyhand.config.schema import Config
 from steadyhand.link import places, values
+from steadyhand.studies.check.online import try_nodes
 from tests.support import node
-from tests.support.daemon import PATIENCE, Rig, free_port
+from tests.support.daemon import PATIENCE, Rig, free_port, until
+from tests.support.link import linked
 from tests.support.parts import connected
 
 pytestmark = node.needs_node
@@ -106,6 +109,66 @@ async def test_a_write_touches_nothing_else(plc):
     assert state | {"reads": 0, "writes": []} == expected | {"reads": 0, "writes": []}
     assert [write for write in writes if write[1]] == [["Setpoints", "3"], ["Single", "0"], ["Pids", "1"]]
     assert (len(writes), writes[-1][0], sum(name == "Opened" for name, _ in writes)) == (6, "Unit", 0)
+
+
+def writing(plc, name, index, **keys):
+    mv = {"node": part(name, index=index), "remote_node": "none", **keys}
+    plant = {"url": plc.url, "security": "none", "alive_node": "none", "heartbeat_node": "none"}
+    cv = {"y": {"node": part("Levels", index=0)}}
+    return Config.model_validate({"sample_time": 60.0, "mv": {"u": mv}, "cv": cv, "plant": plant})
+
+
+@pytest.mark.parametrize("keys", [{}, {"readback_node": part("Levels", index=1)}])
+@pytest.mark.parametrize(
+    ("name", "index"), [("Replaced", 0), ("Replaced", 2), ("Late", 2), ("Copied", 2), ("Padded", 0), ("Padded", 2)]
+)
+async def test_an_array_whose_setter_ignores_the_range_is_named_and_never_written_again(plc, name, index, keys):
+    async def alarm():
+        await link.read(PATIENCE)
+        await link.write({}, config, active=True)
+        return "".join(link.alarms(config))
+
+    config, sound = writing(plc, name, index, **keys), [10, 20, 30, 40]
+    plc.state(**{name: sound})
+    async with linked(config, 60.0) as link:
+        await link.read(PATIENCE)
+        await link.write({"u": 33.0}, config, active=True)
+        await alarm()
+        assert plc.state()[name][0] == 33
+
+        async def named():
+            return "mv.u.node" in (text := await alarm()) and "has overwritten other elements" in text
+
+        await until(named)
+        plc.state(**{name: sound})
+        for _ in range(2):
+            for _ in range(3):
+                assert (await link.read(PATIENCE)).readings["u"] is None
+                assert await link.write({"u": 34.0}, config, active=True) == {"u"}
+            assert await named()
+            link.connection.session.abort("the cable was pulled")
+            await until(lambda: link.connection.session)
+    assert ((state := plc.state())[name], state["writes"]) == (sound, [])
+
+
+@pytest.mark.parametrize("index", [0, 2])
+async def test_neighbours_that_the_plc_changes_are_no_fault(plc, index):
+    config, before = writing(plc, "Setpoints", index), plc.state()["Setpoints"]
+    async with linked(config, 60.0) as link:
+        for step in range(4):
+            await link.read(PATIENCE)
+            assert not await link.write({"u": before[index] + step}, config, active=True)
+            now = plc.state()["Setpoints"]
+            plc.state(Setpoints=[value + 100 * (at != index) for at, value in enumerate(now)])
+        await link.read(PATIENCE)
+        assert list(link.alarms(config)) == []
+    plc.state(Setpoints=before)
+
+
+async def test_check_warns_of_an_element_that_is_written(plc):
+    plc.state(Replaced=[10, 20, 30, 40])
+    findings = await try_nodes(writing(plc, "Replaced", 2))
+    assert [item.name for item in findings if "index range" in item.text] == ["mv.u.node"]
 
 
 async def test_each_part_that_browse_lists_can_be_pasted_and_reads_that_value(plc):

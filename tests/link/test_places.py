@@ -1,5 +1,6 @@
 """Elements and members on a server that ignores or refuses index ranges."""
 
+import contextlib
 import struct
 
 import pytest
@@ -7,7 +8,10 @@ import pytest_asyncio
 from asyncua import ua
 
 from steadyhand.config.nodes import NodePart
+from steadyhand.config.schema import Config
 from steadyhand.link import places, values
+from tests.support.daemon import PATIENCE
+from tests.support.link import linked
 from tests.support.parts import Attributes, Ids, Type, connected, field, packed, serving, text
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
@@ -62,6 +66,8 @@ async def server():
         await (await plc.structure("Old")).add_reference(entry, Ids.HasDescription)
         old = struct.pack("<I", 1) + text(b"x") + struct.pack("<iidd", 4, 2, 1.25, 2.25)
         await plc.add("old", packed("Old", old), data_type="Old")
+        face = {"Sp": Type.Float, "Mode": Type.Int16, "Permit": Type.Boolean, "Beat": Type.Int16}
+        await plc.structure("Face", [field(*member) for member in face.items()])
         await plc.structure("Secret")
         await plc.add("secret", packed("Secret", b"1234"), data_type="Secret")
         yield plc
@@ -222,7 +228,50 @@ async def test_a_part_has_the_quality_of_the_whole(plc, peer, status):
     results = await places.read(peer, wanted)
     assert [values.status(data) for data in results] == [status, status]
     assert not any(map(places.Place.outdated_by, wanted, results))
-    assert await write(peer, (wanted[0], 2.0)) == ["Good" if status >> 30 == 0 else ua.StatusCode(status).name]
+    assert await write(peer, (wanted[0], 2.0)) == ["BadLocked" if status >> 30 == 0 else ua.StatusCode(status).name]
+    assert "loop" not in plc.reads.written
+
+
+def faceplate(sp=1.5, mode=4, permit=True, beat=0):
+    return packed("Face", struct.pack("<fh?h", sp, mode, permit, beat))
+
+
+@contextlib.asynccontextmanager
+async def controlling(plc, name):
+    """Gives a function that runs a cycle, in which the PLC sets the structure between the read and the write."""
+
+    def member(name_in_it):
+        return {"id": f"ns=2;s={name}", "member": name_in_it}
+
+    async def cycle(move, **meanwhile):
+        await link.read(PATIENCE)
+        plc.set(name, faceplate(**meanwhile))
+        return await link.write({"u": move}, config, active=True)
+
+    await plc.add(name, faceplate(), data_type="Face")
+    mv = {"node": member("Sp"), "remote_node": member("Mode"), "remote_values": [4]}
+    plant = {"url": plc.url, "security": "none", "permit_node": member("Permit"), "heartbeat_node": member("Beat")}
+    tables = {"mv": {"u": mv}, "cv": {"y": {"node": "ns=2;s=scalar"}}, "plant": plant}
+    config = Config.model_validate({"sample_time": 60.0, **tables})
+    async with linked(config, 60.0) as link:
+        yield cycle
+
+
+@pytest.mark.parametrize("change", [{"mode": 1}, {"sp": 7.0}, {"permit": False}])
+async def test_a_setpoint_is_not_written_if_the_fresh_structure_shows_that_somebody_has_stepped_in(plc, change):
+    async with controlling(plc, name := f"face {change}") as cycle:
+        assert await cycle(2.0, **change) == {"u"}
+        assert plc.get(name).Body == faceplate(**change, beat=1).Value.Body
+        assert await cycle(2.0, sp=change.get("sp", 1.5), beat=1) == set()
+
+
+async def test_an_own_write_that_shows_late_is_not_taken_for_somebody_elses(plc):
+    async with controlling(plc, "late face") as cycle:
+        for move in (2.0, 2.5):
+            assert await cycle(move) == set()
+            plc.set("late face", faceplate())
+        assert await cycle(3.0, sp=2.0) == set()
+        assert plc.get("late face").Body[:4] == struct.pack("<f", 3.0)
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
 """The link against a real server that is as strict as a PLC."""
 
 import asyncio
-import contextlib
 import time
 from datetime import UTC, datetime
 
@@ -13,9 +12,9 @@ from asyncua.server.address_space import AttributeService
 
 from steadyhand.config.schema import Config
 from steadyhand.link.nodes import node_problems
-from steadyhand.link.plant import PlantLink
 from steadyhand.studies.check.online import try_nodes
 from tests.support.daemon import PATIENCE, Relay, until
+from tests.support.link import linked
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
 
@@ -99,18 +98,6 @@ def configured(url, level="nsu=urn:test:plc;s=level", speed='ns=2;s="DB1"."speed
             "plant": {"url": url, "security": "none", **handshake},
         }
     )
-
-
-@contextlib.asynccontextmanager
-async def linked(config):
-    link = PlantLink(config, 1.0)
-    task = asyncio.create_task(link.connection.maintain())
-    try:
-        await link.connection.tried.wait()
-        yield link
-    finally:
-        task.cancel()
-        await asyncio.wait([task])
 
 
 async def cycle(link, moves=None, active=True):

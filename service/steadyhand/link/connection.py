@@ -17,6 +17,8 @@ from steadyhand.link.chores import Chore
 from steadyhand.link.condition import CONDITION, Condition
 from steadyhand.link.deadline import deadline
 from steadyhand.link.nodes import LinkError, endpoints
+from steadyhand.link.parts.place import experience_of
+from steadyhand.link.parts.trials import Trials
 from steadyhand.link.peer import Peer
 from steadyhand.link.session import Session
 
@@ -39,6 +41,7 @@ class Connection:
         self._problems: dict[str, str] = {}
         self._distrusted_at: dict[str, float] = {}
         self._comparing = Chore()
+        self._trials = Trials()
         self.problem = "it has not answered yet"
         self.tried = asyncio.Event()
 
@@ -54,6 +57,7 @@ class Connection:
             url = self._urls[0]
             self._urls.rotate(-1)
             session = Session(url, self._config, self._period)
+            experience_of(session).trials = self._trials
             try:
                 async with deadline(session.timeouts.connect):
                     resumed = await session.open(self._tickets.get(url))

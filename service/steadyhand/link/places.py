@@ -1,6 +1,7 @@
 """Where each value that a controller file names lies on one server, and how it is read and written there."""
 
 import math
+from collections import deque
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -11,18 +12,28 @@ from asyncua.ua.uaerrors import UaStatusCodeError
 
 from steadyhand.config.nodes import NodePart, id_of, steps_of
 from steadyhand.link import values
-from steadyhand.link.nodes import LinkError, id_problem, resolve
+from steadyhand.link.nodes import LinkError, id_problem, portable, resolve
 from steadyhand.link.parts.layouts import LayoutError, Piece, encoded, follow
 from steadyhand.link.parts.locating import Locator, UnusableError, Wish
-from steadyhand.link.parts.place import GONE, Place, experience_of, failed, length_of, value_item
+from steadyhand.link.parts.place import (
+    GONE,
+    Holder,
+    Place,
+    experience_of,
+    failed,
+    has_spilled,
+    is_on_trial,
+    length_of,
+    value_item,
+)
+from steadyhand.link.parts.terms import Term, Terms, terms_of
 from steadyhand.link.peer import Peer
 from steadyhand.link.values import Type
 
-__all__ = ["Place", "Prepared", "locate", "prepare", "read"]
+__all__ = ["Place", "Prepared", "is_on_trial", "locate", "prepare", "read", "terms_of"]
 
 _REFUSALS = ("BadIndexRangeInvalid", "BadIndexRangeNoData", "BadNotSupported", "BadNotImplemented")
-_Holder = tuple[ua.NodeId, int | None]
-"""What one item of a request reads or writes: a node, or one element of it."""
+_LATE_WRITES = 8
 
 
 @dataclass(frozen=True)
@@ -69,30 +80,51 @@ async def read(peer: Peer, places: Sequence[Place]) -> list[ua.DataValue]:
     for place, data in zip(places, results, strict=True):
         if place.node and place.outdated_by(data) and values.quality(data) not in GONE:
             experience_of(peer).doubted.add(place.node)
+        if place.node and place.steps and not place.fault:
+            experience_of(peer).structures[place.node, place.index] = reading.held[place.node, place.index]
     return results
 
 
-async def prepare(peer: Peer, changes: Sequence[tuple[Place, ua.Variant]]) -> Prepared:
+async def prepare(peer: Peer, changes: Sequence[tuple[Place, ua.Variant]], terms: Terms | None = None) -> Prepared:
     """The request that makes these changes in this order. It writes nothing, and must be sent at once.
 
     The changed members of one structure go in one item, where the last of them stands; or first, if it has child nodes.
     """
-    reading = await _Reading.of(peer, [place for place, _ in changes if place.steps], thorough=True)
-    new: dict[_Holder, ua.Variant] = {}
-    outcomes: list[_Holder | ua.StatusCode] = []
+    experience, terms = experience_of(peer), terms or {}
+    elements = [(place.node, place.index) for place, _ in changes if place.node and place.index is not None]
+    unproven = {holder: Place(holder[0]) for holder in elements if holder not in experience.proven}
+    along = [*unproven.values(), *(place for each in terms.values() for place, _ in each)]
+    reading = await _Reading.of(peer, [*(place for place, _ in changes if place.steps), *along], thorough=True)
+    arrays = {node: reading.value(place) for (node, _), place in unproven.items()}
+    spilled = {node for node in dict(elements) if has_spilled(peer, node, arrays.get(node, ua.DataValue()))}
+    earlier = _Reading(experience.structures)
+    new: dict[Holder, ua.Variant] = {}
+    outcomes: list[Holder | ua.StatusCode] = []
     for place, value in changes:
         if place.fault or place.node is None:
             outcomes.append(ua.StatusCode(ua.UInt32(StatusCodes.BadConfigurationError)))
             continue
         holder = (place.node, place.index)
-        if place.index is not None and experience_of(peer).ranged.get(place.node) is False:
+        if place.index is not None and (place.node in spilled or experience.ranged.get(place.node) is False):
             outcomes.append(ua.StatusCode(ua.UInt32(StatusCodes.BadWriteNotSupported)))
+        elif holder in unproven and (length_of(array := arrays[place.node]) or 0) <= (place.index or 0):
+            code = StatusCodes.BadIndexRangeNoData if values.is_good(array.StatusCode) else values.status(array)
+            outcomes.append(ua.StatusCode(ua.UInt32(code)))
         elif isinstance(whole := reading.changed(place, value, new.get(holder)), ua.StatusCode):
             outcomes.append(whole)
+        elif place in terms and (code := _objection(peer, place, terms[place], earlier, reading)):
+            outcomes.append(ua.StatusCode(ua.UInt32(code)))
         else:
             new.pop(holder, None)
             new[holder] = whole
             outcomes.append(holder)
+            if place in terms:
+                experience.sent.setdefault(place.identity, deque(maxlen=_LATE_WRITES)).append(float(value.Value))
+    if terms:
+        experience.structures = {}
+    for (node, index), whole in new.items():
+        if index is not None and (node, index) in unproven and isinstance(before := values.content(arrays[node]), list):
+            experience.trials.note(portable(node, peer.namespaces), before, index, whole.Value)
     # A structure that is written back would undo an earlier write to a node inside it.
     depths = {place.node: place.depth for place, _ in changes if place.depth is not None}
     order = sorted(new, key=lambda holder: depths.get(holder[0], math.inf))
@@ -101,20 +133,31 @@ async def prepare(peer: Peer, changes: Sequence[tuple[Place, ua.Variant]]) -> Pr
     return Prepared(items, [positions[each] if isinstance(each, tuple) else each for each in outcomes])
 
 
+def _objection(peer: Peer, place: Place, terms: Sequence[Term], earlier: "_Reading", fresh: "_Reading") -> int:
+    """The status of a move that what has happened since the cycle's read forbids, or 0."""
+    if not all(holds(fresh.value(other)) for other, holds in terms):
+        return StatusCodes.BadInvalidState
+    if (place.node, place.index) in earlier.held:
+        known = (values.number(earlier.value(place)), *experience_of(peer).sent.get(place.identity, ()))
+        if values.number(fresh.value(place)) not in known:
+            return StatusCodes.BadDependentValueChanged
+    return 0
+
+
 class _Reading:
     """The answers to one Read request, from which each place's value is cut."""
 
-    def __init__(self) -> None:
-        self._held: dict[_Holder, ua.DataValue] = {}
+    def __init__(self, held: Mapping[Holder, ua.DataValue] | None = None) -> None:
+        self.held = dict(held or {})
         self._sources: dict[tuple[ua.NodeId, AttributeIds], ua.DataValue] = {}
-        self._pieces: dict[tuple[_Holder, int], tuple[ua.ExtensionObject, Piece] | int] = {}
+        self._pieces: dict[tuple[Holder, int], tuple[ua.ExtensionObject, Piece] | int] = {}
 
     @classmethod
     async def of(cls, peer: Peer, places: Sequence[Place], *, thorough: bool) -> "_Reading":
         """Layouts are read along, as a download may swap members unseen. A dictionary is too long for each cycle."""
         reading, ranged = cls(), experience_of(peer).ranged
         holders = list(dict.fromkeys((place.node, place.index) for place in places if place.node and not place.fault))
-        asked: dict[_Holder, None] = {}
+        asked: dict[Holder, None] = {}
         for node, index in holders:  # until it is known what the server makes of a range, it is asked both ways
             if ranged.get(node) is not False:
                 asked[node, index] = None
@@ -131,22 +174,22 @@ class _Reading:
         for node, index in holders:
             whole, cut = got.get((node, None)), got.get((node, index))
             if index is None:
-                reading._held[node, index] = got[node, None]
+                reading.held[node, index] = got[node, None]
             elif whole is not None:
-                reading._held[node, index] = _element(whole, index)
+                reading.held[node, index] = _element(whole, index)
                 telling = cut is not None and (length_of(cut) or values.quality(cut) in _REFUSALS)
                 if cut is not None and telling and node not in ranged and (length_of(whole) or 0) > max(index, 1):
                     ranged[node] = length_of(cut) == 1
             elif (length_of(got[node, index]) or 0) > 1:  # it no longer keeps to the range
-                reading._held[node, index], ranged[node] = failed(StatusCodes.BadIndexRangeInvalid), False
+                reading.held[node, index], ranged[node] = failed(StatusCodes.BadIndexRangeInvalid), False
             else:
-                reading._held[node, index] = _element(got[node, index], 0)
+                reading.held[node, index] = _element(got[node, index], 0)
         return reading
 
     def value(self, place: Place) -> ua.DataValue:
         if place.fault or place.node is None:
             return failed(StatusCodes.BadConfigurationError)
-        data = self._held[place.node, place.index]
+        data = self.held[place.node, place.index]
         if not place.steps:
             return data
         found = self._find(place)
@@ -158,6 +201,8 @@ class _Reading:
             return value
         if isinstance(found := self._find(place), int):
             return ua.StatusCode(ua.UInt32(found))
+        if values.is_forced(self.held[place.node or ua.NodeId(), place.index]):  # the forced values would stay for good
+            return ua.StatusCode(ua.UInt32(StatusCodes.BadLocked))
         structure, piece = found
         try:
             body = piece.replaced((earlier.Value if earlier else structure).Body or b"", value)
@@ -170,7 +215,7 @@ class _Reading:
         assert place.node
         key = ((place.node, place.index), id(place.catalogue))
         if key not in self._pieces:
-            self._pieces[key] = self._taken_apart(place, self._held[key[0]])
+            self._pieces[key] = self._taken_apart(place, self.held[key[0]])
         if isinstance(whole := self._pieces[key], int):
             return whole
         piece, taken = follow(whole[1], place.steps)

@@ -80,7 +80,7 @@ class Session(Peer):
         changes = [(self.places[key], values.variant(number, self.places[key].type)) for key, number in numbers.items()]
         try:
             async with asyncio.timeout(by - time.monotonic()):
-                prepared = await places.prepare(self, changes)
+                prepared = await places.prepare(self, changes, places.terms_of(self._config, self.places, numbers))
         except Exception:  # it has only read so far, so the outcome is known
             return dict.fromkeys(numbers, ua.StatusCode(ua.UInt32(StatusCodes.BadNoCommunication)))
         statuses = dict(zip(numbers, prepared.statuses(await self.write_items(prepared.items)), strict=True))
@@ -91,6 +91,7 @@ class Session(Peer):
         """Call this once a cycle, when the server has nothing more urgent to do."""
         self._faulty_for = self._faulty_for + 1 if self.faults else 0
         keys = set(self._written if self._count % RECHECK_READS == 0 else ())
+        keys |= {key for key in self._written if key not in self.faults and places.is_on_trial(self, self.places[key])}
         if self._faulty_for <= RETRY_READS or self._faulty_for % RETRY_READS == 0:
             keys |= self.faults.keys()
         if (keys := keys.difference(passed_over)) and not self._learning.running:

@@ -18,7 +18,7 @@ from steadyhand.link.deadline import deadline
 from steadyhand.link.nodes import for_file
 from steadyhand.link.parts.catalogue import Catalogue
 from steadyhand.link.parts.layouts import Piece, encoded, follow
-from steadyhand.link.parts.place import CHANGED, Place, experience_of, failed, length_of, value_item
+from steadyhand.link.parts.place import CHANGED, Place, experience_of, failed, has_spilled, length_of, value_item
 from steadyhand.link.parts.references import PROPERTY, references
 from steadyhand.link.peer import Peer, standard
 from steadyhand.link.values import Type
@@ -31,6 +31,10 @@ _OWN_NODE = "give the value a node of its own on the server"
 _ARRAY = "is an array; name one of its elements with `index`, or with [0] after a member's name"
 _MATRIX = f"is a matrix, and only arrays of one dimension can be used; {_OWN_NODE}"
 _STRUCTURE = "is a structure; name one of its members with `member`, as `steadyhand browse` lists them"
+_SPILLED = (
+    "is no longer written, as a write to it has overwritten other elements: the server ignores the index range;"
+    f" put the array right, and before a restart {_OWN_NODE}"
+)
 _NO_ARRAY = "has an index, but is no array there; remove the index"
 _NO_STRUCTURE = "names a member, but is no structure there; copy the node from `steadyhand browse`"
 
@@ -136,6 +140,8 @@ class Locator:
         node, length = wish.node, await self._declared_length(wish.node)
         if (node, None) not in self._samples:
             self._experience.ranged.pop(node, None)
+        if wish.written and has_spilled(self._peer, node, await self._sample(node)):
+            raise UnusableError(_SPILLED)
         if (rank := await self._rank(node)) > 1:
             raise UnusableError(_MATRIX)
         if wish.written or rank != 1 or length is None or index >= length or node in self._experience.doubted:

@@ -1,5 +1,6 @@
 """What is known of one value on one server."""
 
+from collections import deque
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from weakref import WeakKeyDictionary
@@ -9,8 +10,10 @@ from asyncua.ua.attribute_ids import AttributeIds
 
 from steadyhand.config.nodes import Steps
 from steadyhand.link import values
+from steadyhand.link.nodes import portable
 from steadyhand.link.parts.catalogue import Catalogue
 from steadyhand.link.parts.layouts import encoded
+from steadyhand.link.parts.trials import Trials
 from steadyhand.link.peer import Peer
 from steadyhand.link.values import Type
 
@@ -18,6 +21,8 @@ CHANGED = 0xC000
 """The bits StructureChanged and SemanticsChanged of a status."""
 GONE = ("BadNodeIdUnknown", "BadNodeIdInvalid")
 _RESHAPED = ("BadTypeMismatch", "BadIndexRangeNoData", "BadIndexRangeInvalid")
+Holder = tuple[ua.NodeId, int | None]
+"""What one item of a request reads or writes: a node, or one element of it."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +73,13 @@ class Experience:
     """Whether a read of the array keeps to an index range."""
     doubted: set[ua.NodeId] = field(default_factory=set)
     """Nodes whose values did not fit what had been learnt, so that locating them has to look at a value."""
+    trials: Trials = field(default_factory=Trials)
+    proven: set[Holder] = field(default_factory=set)
+    """The elements at which a write has been seen to arrive, and nowhere else."""
+    structures: dict[Holder, ua.DataValue] = field(default_factory=dict)
+    """As last read for a cycle, until its move is prepared."""
+    sent: dict[Hashable, deque[float | None]] = field(default_factory=dict)
+    """The latest values for each setpoint that is a member, as a gateway may show one of them at any moment."""
 
 
 _EXPERIENCE: WeakKeyDictionary[Peer, Experience] = WeakKeyDictionary()
@@ -75,6 +87,21 @@ _EXPERIENCE: WeakKeyDictionary[Peer, Experience] = WeakKeyDictionary()
 
 def experience_of(peer: Peer) -> Experience:
     return _EXPERIENCE.setdefault(peer, Experience())
+
+
+def has_spilled(peer: Peer, node: ua.NodeId, whole: ua.DataValue) -> bool:
+    """Whether a write of an element has ever overwritten others, going also by this reading of the `whole` array."""
+    experience, array = experience_of(peer), portable(node, peer.namespaces)
+    experience.proven.update((node, index) for index in experience.trials.judge(array, values.content(whole)))
+    return array in experience.trials.failed
+
+
+def is_on_trial(peer: Peer, place: Place) -> bool:
+    """Whether locating it again would tell what came of a write to its array."""
+    if place.node is None or place.index is None:
+        return False
+    trials, array = experience_of(peer).trials, portable(place.node, peer.namespaces)
+    return trials.is_open(array) or array in trials.failed
 
 
 def value_item(node: ua.NodeId, index: int | None = None) -> ua.ReadValueId:

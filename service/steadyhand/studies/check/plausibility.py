@@ -36,6 +36,10 @@ def judge_node(config: Config, key: str, place: Place, node: Inspected, written:
             how = "forced" if values.quality(node.data) == "GoodLocalOverride" else "marked as constant"
             effect = ", so it counts as a bad reading" if key.startswith("cv.") and key.endswith(".node") else ""
             yield Finding(WARNING, key, f"is {how}{effect}", "lift that in the DCS before going on")
+        if written and place.index is not None:
+            cause = "is written with an index range, and a server that ignores it overwrites the other elements"
+            remedy = "have the server show the element as a node, or try such a write while the plant cannot be harmed"
+            yield Finding(WARNING, key, cause, remedy)
         if written and place.steps:
             cause = "is written with its whole structure, so what the PLC has just changed in other members can be lost"
             remedy = "have the server show the member as a node, or keep in that structure only what is written here"
