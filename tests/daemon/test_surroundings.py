@@ -1,16 +1,21 @@
 """A daemon whose journal is taken away, whose clock jumps, and which is suspended."""
 
 import asyncio
+import contextlib
 from datetime import UTC, datetime, timedelta
 from types import SimpleNamespace
 
 import pytest
+from asyncua import ua
+from typer.testing import CliRunner
 
+from steadyhand.cli.main import app
 from steadyhand.config.errors import ConfigError, NotStoredError
 from steadyhand.daemon import clock, timekeeper
-from steadyhand.journal import store
+from steadyhand.journal import database, store
 from steadyhand.journal.reader import Reader
 from steadyhand.journal.records import Kind
+from steadyhand.panel.server import OperatorServer
 from steadyhand.panel.users import Account, Role
 from tests.support.crashing import lighten
 from tests.support.daemon import Rig, controller_file, tags_of, until
@@ -21,6 +26,7 @@ SPEED = 25
 BASE = {"mode": "on", "plant.alive_cycles": 100, "journal.restart_time": 1e5}
 OPERATOR = Account("shift", Role.OPERATOR)
 FORTY_DAYS = timedelta(days=40)
+START_SERVER = OperatorServer.start
 
 
 @pytest.fixture(scope="module")
@@ -33,6 +39,12 @@ def url():
 def start(url, tmp_path, monkeypatch):
     lighten(monkeypatch.setattr)
     return lambda changes=None: Rig(controller_file(tmp_path, "first-order", url, BASE | (changes or {})), SPEED)
+
+
+@pytest.fixture
+def served(start, monkeypatch):
+    """Gives the daemons their operator server back."""
+    monkeypatch.setattr(OperatorServer, "start", START_SERVER)
 
 
 @pytest.fixture
@@ -70,6 +82,30 @@ async def test_a_deleted_journal_raises_an_alarm_and_a_restart_keeps_the_limit_a
     async with start() as rig:
         await rig.cycles(5)
         assert [rig.daemon.controller.get(name) for name in ("mv.u.high", "mode")] == [0.9, "off"]
+
+
+@pytest.mark.parametrize("deleted", ["first-order.db*", "first-order.db"])
+async def test_a_journal_that_a_full_disk_keeps_from_being_put_back_makes_no_first_start(start, tmp_path, deleted):
+    def full(path):
+        raise OSError(f"the journal {path} cannot be opened (database or disk is full)")
+
+    with pytest.MonkeyPatch.context() as patch:
+        async with start() as rig:
+            await rig.state("on")
+            patch.setattr(database, "open_to_write", full)
+            for _ in range(2):
+                for file in tmp_path.glob(deleted):
+                    file.unlink(missing_ok=True)
+                await rig.until(lambda tags: "cannot be put back" in tags["status.alarm"], cycles=2)
+            await rig.set({"mode": "off"})
+        assert not any(file.stat().st_size for file in tmp_path.glob("first-order.db*"))
+        with pytest.raises(OSError, match="full"):
+            start()
+    for told in (True, False):
+        async with start() as rig:
+            tags = await rig.cycles(5)
+            assert (rig.daemon.controller.get("mode"), "journal was lost" in tags["status.alarm"]) == ("off", told)
+    assert [entry.name for entry in read(tmp_path, "audit") if "journal was lost" in entry.reason] == ["mode"]
 
 
 async def test_a_full_disk_is_named_as_the_cause_of_each_kind_of_refusal(start):
@@ -131,6 +167,53 @@ async def test_a_change_that_waits_is_not_previewed_and_takes_effect_once_the_ti
     assert replayed_moves(read(tmp_path, "records")) > 40
     trail = [(entry.user, entry.refused) for entry in read(tmp_path, "audit") if entry.name == "clock.confirm"]
     assert trail == [("guest", True), ("shift", False)]
+
+
+@pytest.mark.usefixtures("served")
+@pytest.mark.parametrize("while_stopped", [False, True])
+async def test_after_a_confirmed_step_back_the_history_ends_with_what_came_last(start, machine, while_stopped):
+    async def history(name, first, last, count, bounds=False):
+        details = ua.ReadRawModifiedDetails(False, first, last, count, bounds)
+        async with tags_of(rig.daemon.operator_url, "urn:steadyhand:first-order") as panel:
+            return [data.Value.Value for data in (await panel._node(name).history_read(details)).HistoryData.DataValues]
+
+    async with contextlib.AsyncExitStack() as stack:
+        rig = await stack.enter_async_context(start())
+        await rig.set({"cv.y.setpoint": 0.25})
+        await rig.cycles(2)
+        if while_stopped:
+            await stack.aclose()
+        machine.error = timedelta(hours=-3)
+        if while_stopped:
+            rig = await stack.enter_async_context(start())
+        await rig.until(waits)
+        await rig.set({"cv.y.setpoint": 0.5})
+        async with rig.daemon._cycle.between:  # a cycle that has begun by the old time ends after the step
+            await asyncio.sleep(0.1)
+            await rig.daemon.desk.confirm_time(OPERATOR)
+        confirmed = datetime.now(UTC) + machine.error
+        cycle = (await rig.cycles(3))["status.cycle"]
+        await rig.set({"cv.y.setpoint": 0.75})
+        never, soon, later = datetime(1601, 1, 1, tzinfo=UTC), confirmed + timedelta(hours=1), confirmed + FORTY_DAYS
+        assert await history("cv.y.setpoint", never, later, 1) == [0.75]
+        assert await history("cv.y.setpoint", soon, later, 0, bounds=True) == [0.75, None]
+        assert (await history("cv.y.setpoint", confirmed, later, 0, bounds=True))[:2] == [0.5, 0.75]
+        assert (await history("cv.y.setpoint", confirmed - FORTY_DAYS, later, 0))[-3:] == [0.25, 0.5, 0.75]
+        assert (await history("status.cycle", never, later, 1))[0] >= cycle
+
+
+@pytest.mark.usefixtures("served")
+@pytest.mark.parametrize("in_doubt", [False, True])
+async def test_whoever_schedules_a_change_is_told_if_it_will_wait_for_the_clock(start, machine, in_doubt):
+    async with start({"operator.anonymous": "operate"}) as rig:
+        machine.error = timedelta(hours=in_doubt)
+        await rig.until(lambda tags: waits(tags) == in_doubt, cycles=3)
+        at = (datetime.now(UTC) + timedelta(days=1)).isoformat()
+        words = ["set", rig.daemon.operator_url, "cv.y.setpoint", "0.5", "--at", at]
+        done = await asyncio.to_thread(CliRunner().invoke, app, words, catch_exceptions=False)
+        (event,) = (event for event in rig.daemon.recent_events if event.name == "schedule")
+    assert ("confirm-time" in done.stderr, "clock is in doubt" in event.message) == (in_doubt, in_doubt)
+    assert len(done.stdout.splitlines()) == 1
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """`steadyhand set`: change one setting of a running controller."""
 
+import sys
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -8,10 +9,15 @@ from steadyhand.cli import login
 from steadyhand.cli.failure import Failure
 from steadyhand.cli.get import Url, as_line
 from steadyhand.cli.schedule import entry_line
-from steadyhand.panel.addresses import ADD, UNSET
+from steadyhand.panel.addresses import ADD, SCHEDULE_WAITS, UNSET
 
 if TYPE_CHECKING:
     from steadyhand.panel.client import Credentials
+
+_WAITS = (
+    "The controller's clock is in doubt, so this change will wait until the clock is set right"
+    " or you run steadyhand confirm-time."
+)
 
 
 def set_(
@@ -44,7 +50,10 @@ async def _write(url: str, name: str, text: str, at: str | None, credentials: "C
         async with connect(url, credentials=credentials) as panel:
             value = _parse(name, await panel.type_of(name), text)
             if at is not None:
+                alarms = await panel.read(["status.alarm"])
                 id, time = await panel.call(ADD, at, [name], [text])
+                if SCHEDULE_WAITS in str(alarms):
+                    print(_WAITS, file=sys.stderr)
                 return entry_line(id, time, {name: value})
             await panel.write(name, value)
             return as_line(name, (await panel.read([name]))[name])

@@ -20,6 +20,7 @@ from steadyhand.daemon.recorder import Recorder
 from steadyhand.daemon.requests import Requests
 from steadyhand.daemon.restart import DAEMON
 from steadyhand.daemon.timekeeper import Timekeeper
+from steadyhand.journal.records import CLOCK
 from steadyhand.panel.addresses import ADD, CANCEL, CONFIRM_TIME, RELOAD
 from steadyhand.panel.methods import require
 from steadyhand.panel.times import future
@@ -63,7 +64,8 @@ class Desk:
                 return agenda.adding(config, entry.set, entry.at)
 
             await self._requests.reschedule(adding, user.name)
-        self._events.tell("schedule", entry.id, INFO, f"{user.name} has scheduled {agenda.label(entry)}")
+        waits = "; it will wait for as long as the clock is in doubt" if self._clock.doubt else ""
+        self._events.tell("schedule", entry.id, INFO, f"{user.name} has scheduled {agenda.label(entry)}{waits}")
         await self._done()
         return entry
 
@@ -108,7 +110,7 @@ class Desk:
         before, now = self._clock.now(), self._clock.confirm()
         await self._recorder.time_confirmed(now - before)
         time = now.isoformat(timespec="seconds")
-        self._events.tell("clock", time, INFO, f"{user.name} has confirmed that the time is {time}")
+        self._events.tell(CLOCK, time, INFO, f"{user.name} has confirmed that the time is {time}")
         await self._done()
         return time
 

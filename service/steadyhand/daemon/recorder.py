@@ -18,11 +18,11 @@ from steadyhand.control.setups import Change
 from steadyhand.daemon.restart import DAEMON, Start, wiring
 from steadyhand.daemon.timekeeper import Timekeeper
 from steadyhand.journal.reader import Reader
-from steadyhand.journal.records import Audit, Kind, Record, Setting, State
+from steadyhand.journal.records import CONFIRMED, Audit, Kind, Record, Setting, State
 from steadyhand.journal.schedule import SCHEDULE, spent_ids, stored_schedule
 from steadyhand.journal.settings import differences
 from steadyhand.journal.writer import PATIENCE_SECONDS, Writer
-from steadyhand.panel.addresses import CONFIRM_TIME, RELOAD
+from steadyhand.panel.addresses import RELOAD
 from steadyhand.panel.events import Event
 from steadyhand.version import VERSION
 
@@ -154,7 +154,7 @@ class Recorder:
         now, doubt = self._now(), self._clock.doubt
         if self._journal:
             old, new = (time.isoformat(timespec="seconds") for time in doubt or (now, now))
-            await _durable(self._journal.put(audit=[Audit(now, user, CONFIRM_TIME, old, new)]))
+            await _durable(self._journal.put(audit=[Audit(now, user, CONFIRMED, old, new)]))
 
     def time_confirmed(self, shift: timedelta) -> Awaitable[None]:
         """The daemon's time has moved by `shift`. A restart before the next cycle must not doubt the clock again."""

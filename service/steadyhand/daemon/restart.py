@@ -27,6 +27,7 @@ log = structlog.get_logger()
 DAEMON = "(daemon)"
 """In the audit trail, the user of a change that no person made."""
 _RESTART_SAMPLES, _RESTART_SECONDS = 5, 60.0
+_LOST = "the journal was lost during the last run"
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,11 @@ def wiring(config: Config) -> str:
 
 def begin(file: Config, journal: Writer | None, executor: Executor, clock: Timekeeper, speed: float) -> Start:
     """Set the controller up, as the file says at the very first start and as the journal says after that."""
+    if journal and journal.was_lost and journal.state is None and file.mode == "on":
+        cause = f"{_LOST}, so an operator must switch control on"
+        log.warning('mode = "on" in the file counts only at the very first start', mode="off", cause=cause)
+        entry = Audit(clock.now(), DAEMON, "mode", "on", "off", reason=cause)
+        return Start(Controller(file.model_copy(update={"mode": "off"}), executor=executor), dropped=(entry,))
     if journal is None or (state := journal.state) is None:
         return Start(Controller(file, executor=executor))
     controller, causes = _set_up(file, journal, executor)
@@ -64,7 +70,7 @@ def begin(file: Config, journal: Writer | None, executor: Executor, clock: Timek
         mode, cause = file.mode, "the file's value has changed since"
     elif mode == "on":
         problems = control_problems(controller.config)
-        cause = unfit if journal.may_resume else "control was switched off or shed"
+        cause = unfit if journal.may_resume else _LOST if journal.was_lost else "control was switched off or shed"
         if cause := cause or (f"{problems[0].place} {problems[0].cause}" if problems else ""):
             mode, cause = "off", f"{cause}, so an operator must switch control on"
     if mode != state.mode:

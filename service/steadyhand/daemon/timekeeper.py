@@ -4,6 +4,7 @@ from datetime import datetime, timedelta
 
 from steadyhand.daemon.clock import Clock, SampleClock, uptime
 from steadyhand.journal.records import Doubt, State
+from steadyhand.panel.addresses import SCHEDULE_WAITS
 
 STEP = timedelta(seconds=30)
 """A smaller step is a time service at work."""
@@ -51,7 +52,7 @@ class Timekeeper:
             cause = f"At the start this machine's clock showed a time {way} the last one that was trusted"
         else:
             cause = f"This machine's clock has jumped {_span(self._offset)}"
-        return f"{cause}, so scheduled changes and pruning wait: set the clock right, or run steadyhand confirm-time"
+        return f"{cause}, so {SCHEDULE_WAITS}: set the clock right, or run steadyhand confirm-time"
 
     async def tick(self) -> int:
         elapsed = await self._clock.tick()

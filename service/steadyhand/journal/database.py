@@ -3,6 +3,7 @@
 import contextlib
 import os
 import sqlite3
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -29,6 +30,16 @@ _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 def beside(path: Path, suffix: str) -> Path:
     return path.with_name(f"{path.name}-{suffix}")
+
+
+def sync_folder(path: Path) -> None:
+    """Make it durable which files lie beside this one."""
+    if sys.platform != "win32":
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
 
 
 def is_damage(error: sqlite3.Error) -> bool:

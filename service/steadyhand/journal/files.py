@@ -38,6 +38,8 @@ class Files:
             raise
         self._essentials = Batch(settings=self.store.settings, state=self.store.state)
         self._trail = self.store.trail
+        self.was_lost = self._noted = self._note.is_file() and not self._note.stat().st_size
+        """Whether the last run ended before it could put the journal back."""
         self._owed = False
         self._set_aside: list[str] = []
 
@@ -53,6 +55,8 @@ class Files:
         kept = self._essentials
         kept.settings = kept.settings if batch.settings is None else batch.settings
         kept.state = batch.state or kept.state
+        if batch.state:
+            self._clear_note()
 
     def fold(self) -> None:
         """Move a long log into the database. SQLite is not left to do so, as it would overwrite a replacement."""
@@ -63,6 +67,7 @@ class Files:
         """Put a journal with all that a restart needs at the path. Returns the names given to files in the way."""
         if harm := self._harm():
             self._reclaim(harm)
+        self._leave_note()
         if harm or not self._is_open:
             self._owed = True
             self._clear(harm)
@@ -73,6 +78,8 @@ class Files:
                 self._open()
         self.store.take_over(self._essentials, self._trail)
         self._trail, self._owed = self.store.trail, False
+        if self._essentials.state:
+            self._clear_note()
         names, self._set_aside = self._set_aside, []
         return names
 
@@ -80,6 +87,23 @@ class Files:
         if self._is_open:
             self.store.close(fold=not self._harm())
         self._claim.close()
+
+    @property
+    def _note(self) -> Path:
+        return database.beside(self.path, "lost")
+
+    def _leave_note(self) -> None:
+        """An empty file, which even a full disk has room for, tells the next start that it is not the very first."""
+        with contextlib.suppress(OSError):
+            self._note.touch(exist_ok=False)
+            self._noted = True
+            database.sync_folder(self.path)
+
+    def _clear_note(self) -> None:
+        if self._noted:
+            with contextlib.suppress(OSError):
+                self._note.unlink(missing_ok=True)
+                self._noted = False
 
     def _open(self) -> None:
         self._is_open = False

@@ -4,7 +4,8 @@ import sqlite3
 import struct
 import zlib
 from collections.abc import Iterator
-from datetime import datetime
+from dataclasses import dataclass
+from datetime import datetime, timedelta
 from heapq import merge
 from itertools import islice
 from pathlib import Path
@@ -12,11 +13,23 @@ from typing import Any
 
 from steadyhand.config.names import MULTIPLIER
 from steadyhand.journal import codec, database
-from steadyhand.journal.records import Audit, Kind, Record
+from steadyhand.journal.records import CLOCK, CONFIRMED, Audit, Kind, Record
 
 # One long read would keep the writer's log from being reused, so rows are fetched a few at a time.
 _PAGE = 100
 _FOREVER = 2**63 - 1
+_CONFIRMING = timedelta(seconds=30)
+"""More than can pass between the audit of a confirmed time and its event."""
+
+
+@dataclass(frozen=True)
+class _Step:
+    """A confirmed step back of the clock, with times as they are stored."""
+
+    old: int
+    new: int
+    places: dict[str, int]
+    """Where in each table it came; 0 if that is no longer kept."""
 
 
 class Reader:
@@ -71,10 +84,24 @@ class Reader:
     def result_history(
         self, name: str, start: datetime | None, end: datetime | None, limit: int, newest_first: bool
     ) -> list[tuple[datetime, object]]:
-        """A result's value in up to `limit` cycles, in the order of their times."""
+        """A result's value in up to `limit` cycles, in the order of their times.
+
+        Cycles that a confirmed step back of the clock has left in the future are passed over.
+        """
         if not self._db.execute("SELECT 1 FROM names WHERE name = ?", [name]).fetchone():
             return []
-        rows = self._by_time("records", "kind = 'cycle'", [], start, end, limit, newest_first)
+        where, order = "kind = 'cycle'", "DESC" if newest_first else "ASC"
+        for step in self._steps_back():
+            if place := step.places["records"]:
+                # A cycle that had begun by the old time may be stored after the step.
+                query = "SELECT id, time FROM records NOT INDEXED WHERE id > ? AND kind = 'cycle' ORDER BY id LIMIT 1"
+                late = [number for number, time in self._select(query, place) if 2 * time > step.old + step.new]
+                where += f" AND (id > {max([place, *late])} OR time <= {step.new})"
+        query = (
+            f"SELECT id FROM records WHERE {where} AND time BETWEEN ? AND ? ORDER BY time {order}, id {order} LIMIT ?"
+        )
+        places = self._column(query, *_span(start, end), limit)
+        rows = (row for place in places for row in self._select("SELECT * FROM records WHERE id = ?", place))
         return [(cycle.time, cycle.data["results"].get(name)) for cycle in self._decoded(rows, mark_gaps=False)]
 
     def setting_history(
@@ -89,50 +116,64 @@ class Reader:
         tables = [".".join(keys[:count]) for count in range(1, len(keys) + 1)]
         where = f"name IN ({', '.join('?' * len(tables))}) AND NOT refused"
 
-        def changes() -> Iterator[tuple[datetime, object]]:
-            for _, time, _, table, old, new, *_ in self._by_time("audit", where, tables, start, end, -1, newest_first):
+        steps, span = list(self._steps_back()), _span(start, end)
+
+        def changes() -> Iterator[tuple[int, int, object]]:
+            for counted, row in self._in_turn("audit", where, tables, steps, span, newest_first):
+                _, time, _, table, old, new, *_ = row
                 inner = keys[table.count(".") + 1 :]
                 before, after = (_setting(name, codec.loads(text), inner) for text in (old, new))
                 if not inner or before != after:
-                    yield codec.moment(time), after
+                    yield counted, time, after
 
-        def beginnings() -> Iterator[tuple[datetime, object]]:
+        def beginnings() -> Iterator[tuple[int, int, object]]:
             oldest = self._column("SELECT min(id) FROM records WHERE kind IN ('start', 'checkpoint')")
             where = "kind IN ('start', 'checkpoint') AND (kind = 'start' OR id = ?)"
-            rows = self._by_time("records", where, oldest, start, end, limit, newest_first)
-            for record in self._decoded(rows, mark_gaps=False):
-                yield record.time, _setting(name, record.data["config"], keys)
+            for counted, row in self._in_turn("records", where, oldest, steps, span, newest_first):
+                (record,) = self._decoded(iter([row]), mark_gaps=False)
+                yield counted, row[1], _setting(name, record.data["config"], keys)
 
         sources = [beginnings(), changes()] if start or end else [changes()]
-        both = merge(*(sources[::-1] if newest_first else sources), key=lambda row: row[0], reverse=newest_first)
-        return list(islice(both, limit))
+        both = merge(*(sources[::-1] if newest_first else sources), key=lambda row: row[:2], reverse=newest_first)
+        return [(codec.moment(counted), value) for counted, _, value in islice(both, limit)]
 
-    def _by_time(
-        self,
-        table: str,
-        where: str,
-        values: list[Any],
-        start: datetime | None,
-        end: datetime | None,
-        limit: int,
-        backwards: bool,
-    ) -> Iterator[Any]:
-        """Unlike `_rows`, in order even where the clock was set back. A limit of -1 is none."""
-        order = "DESC" if backwards else "ASC"
-        query = (
-            f"SELECT id FROM {table} WHERE {where} AND time BETWEEN ? AND ? ORDER BY time {order}, id {order} LIMIT ?"
-        )
-        for place in self._column(query, *values, *_span(start, end), limit):
-            try:
-                yield from self._db.execute(f"SELECT * FROM {table} WHERE id = ?", [place]).fetchall()
-            except sqlite3.Error as error:
-                raise database.damaged(self._path, error) from None
+    def _steps_back(self) -> Iterator[_Step]:
+        query = "SELECT id, old, new FROM audit WHERE name = ? AND NOT refused"
+        for place, *texts in self._select(query, CONFIRMED):
+            old, new = (datetime.fromisoformat(codec.loads(text)) for text in texts)
+            if new < old:
+                events = self._select(
+                    "SELECT * FROM records WHERE kind = 'event' AND time BETWEEN ? AND ? ORDER BY id",
+                    *_span(new, new + _CONFIRMING),
+                )
+                records = zip(events, self._decoded(iter(events), mark_gaps=False), strict=True)
+                announced = max((row[0] for row, event in records if event.data["name"] == CLOCK), default=0)
+                yield _Step(codec.microseconds(old), codec.microseconds(new), {"audit": place, "records": announced})
 
-    def _column(self, query: str, *values: object) -> list[Any]:
+    def _in_turn(
+        self, table: str, where: str, values: list[Any], steps: list[_Step], span: list[int], backwards: bool
+    ) -> Iterator[tuple[int, Any]]:
+        """Rows in the order of their times. Of those before a step back, none counts as later than what followed it."""
+        ahead, ceiling, found = sorted((step.places[table], step.new) for step in steps), _FOREVER, []
+        for place, time in self._select(f"SELECT id, time FROM {table} WHERE {where} ORDER BY id DESC", *values):
+            while ahead and ahead[-1][0] > place:
+                ceiling = min(ceiling, ahead.pop()[1])
+            counted = min(time, ceiling)
+            ceiling = ceiling if ceiling == _FOREVER else counted
+            if span[0] <= counted <= span[1]:
+                found.append((counted, place))
+        for counted, place in sorted(found, reverse=backwards):
+            for row in self._select(f"SELECT * FROM {table} WHERE id = ?", place):
+                yield counted, row
+
+    def _select(self, query: str, *values: object) -> list[Any]:
         try:
-            return [value for (value,) in self._db.execute(query, values)]
+            return self._db.execute(query, values).fetchall()
         except sqlite3.Error as error:
             raise database.damaged(self._path, error) from None
+
+    def _column(self, query: str, *values: object) -> list[Any]:
+        return [value for (value,) in self._select(query, *values)]
 
     def _decoded(self, rows: Iterator[Any], *, mark_gaps: bool) -> Iterator[Record]:
         last = None

@@ -8,6 +8,9 @@ from typing import Any
 FIRST_VERSION = "0.1.0"
 """The one version whose checkpoints do not name it."""
 
+CONFIRMED, CLOCK = "clock.confirm", "clock"
+"""A confirmed time in the audit trail, with the daemon's time before and after; and the event that follows it."""
+
 Doubt = tuple[datetime, datetime]
 """The time as the daemon reckoned it, and what the machine's clock showed instead."""
 

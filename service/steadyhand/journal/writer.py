@@ -3,7 +3,6 @@
 import contextlib
 import os
 import sqlite3
-import sys
 import threading
 import time
 from collections.abc import Iterable, Mapping
@@ -24,6 +23,10 @@ MOST_WAITING = 1000
 _GOOD_WRITES_TO_CLEAR = 5
 _WATCH_SECONDS = 0.25
 _MENDED_ALARM_SECONDS = 3600.0
+_WAS_LOST = (
+    "The journal was lost during the last run, so control stays off and changes made online may be gone;"
+    " check the limits and setpoints before switching on"
+)
 
 
 class Writer:
@@ -32,10 +35,11 @@ class Writer:
     def __init__(self, path: Path, bounds: Journal) -> None:
         self._files = Files(path, bounds)
         self.settings, self.state = self._store.settings, self._store.state
-        self.may_resume = self._marker.exists()
+        self.was_lost = self._files.was_lost
+        self.may_resume = self._marker.exists() and not self.was_lost
         self._resumable = self._marked = False
         self._marker_lock = threading.Lock()
-        self._lost = self._mended = ""
+        self._lost, self._mended = "", _WAS_LOST if self.was_lost else ""
         self._mended_shown: float | None = None
         self._records_lost = False
         self._marking = ThreadPoolExecutor(1, "steadyhand-resume")
@@ -133,12 +137,7 @@ class Writer:
                 self._marker.rename(database.beside(self.path, f"resume-found-{time.time_ns()}"))
             else:
                 self._marker.unlink(missing_ok=True)
-            if sys.platform != "win32":
-                folder = os.open(self.path.parent, os.O_RDONLY)
-                try:
-                    os.fsync(folder)
-                finally:
-                    os.close(folder)
+            database.sync_folder(self.path)
         except OSError as error:
             if not allowed and os.path.exists(self._marker):  # noqa: PTH110 - Path.exists can raise
                 self._marker_failure = (
@@ -178,7 +177,7 @@ class Writer:
         except Exception as error:  # whatever it is, control must go on and those who wait must hear of it
             self._lost = (
                 f"The journal is lost ({found}) and cannot be put back ({error}), so changes are refused;"
-                " mend that before a restart, which might go by the controller file alone"
+                " mend that before a restart, which might lose every change made online"
             )
             return f"{found}: {error}"
         self._lost = ""
