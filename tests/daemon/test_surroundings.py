@@ -213,7 +213,7 @@ async def test_whoever_schedules_a_change_is_told_if_it_will_wait_for_the_clock(
         done = await asyncio.to_thread(CliRunner().invoke, app, words, catch_exceptions=False)
         (event,) = (event for event in rig.daemon.recent_events if event.name == "schedule")
     assert ("confirm-time" in done.stderr, "clock is in doubt" in event.message) == (in_doubt, in_doubt)
-    assert len(done.stdout.splitlines()) == 1
+    assert done.stdout.endswith("  cv.y.setpoint = 0.5\n")
 
 
 @pytest.mark.parametrize(
