@@ -174,10 +174,14 @@ async def test_a_missing_node_costs_only_its_own_variable(gateway, tmp_path, ena
 @pytest.mark.parametrize("quality", ["Good", "BadNoCommunication"])
 async def test_a_slow_node_is_set_aside_named_and_tried_again(gateway, tmp_path, blocking, quality):
     async with linked(config := load_config(controller(tmp_path, gateway.url))) as link:
-        gateway(slow=1000, blocking=blocking, quality={"d": quality})
+        gateway(slow=2000, blocking=blocking, quality={"d": quality})
         assert (await link.read(0.5)).problem
         sample = await link.read(PATIENCE)
         assert (sample.readings["y"], sample.readings["d"]) == (50, None)
+        if blocking and quality == "Good":  # control gets a cycle before the server is blocked again
+            assert list(link.alarms(config)) == ["dv.d.node is set aside until it has been tried alone"]
+            while "tried alone" in str(list(link.alarms(config))):
+                assert not (await link.read(PATIENCE)).problem
         assert list(link.alarms(config)) == ["dv.d.node is set aside, as it is too slow to read"]
         gateway(slow=0, quality={})
         while (await link.read(PATIENCE)).readings["d"] is None:

@@ -38,6 +38,7 @@ class StrictPlc(AttributeService):
     def __init__(self, server):
         super().__init__(server.iserver.aspace)
         self.server, self.requests, self.refused = server, [], set()
+        self.offline = {}
 
     def read(self, params):
         if len(params.NodesToRead) > PER_READ:
@@ -52,6 +53,9 @@ class StrictPlc(AttributeService):
         return [ua.StatusCode(await self._write_one(item.NodeId.Identifier, item.Value)) for item in items]
 
     async def _write_one(self, name, data):
+        if name in self.offline:
+            await asyncio.sleep(0.3)
+            return getattr(ua.StatusCodes, self.offline[name])
         if name in self.refused or data.SourceTimestamp:
             return ua.StatusCodes.BadWriteNotSupported
         if data.Value.VariantType != NODES[name][1]:
@@ -176,6 +180,35 @@ async def test_an_unanswered_write_counts_as_failed_and_is_never_sent_again(plc)
         assert await link.write({"flow": 2.1}, configured(None), active=True) == {"flow"}, "read in the old session"
         assert (await link.read(PATIENCE)).readings["flow"] == 2.0
     assert plc.requests == []
+
+
+@pytest.mark.parametrize("status", ["BadTimeout", "BadNoCommunication"])
+async def test_an_mv_whose_device_holds_writes_up_is_set_aside_for_ever_longer(plc, status):
+    plc.offline = {"flow": status}
+    async with linked(config := configured(plc.url)) as link:
+        assert await cycle(link, {"flow": 2.1, "speed": 41}) == {"flow"}
+        assert ((await link.read(PATIENCE)).readings["flow"], link.holding) == (None, "")
+        alarms = "; ".join(link.alarms(config))
+        assert f"mv.flow.node is set aside, as its device did not take a write in time ({status})" in alarms
+        assert ("may still land (flow = 2.1)" in alarms) == (status == "BadTimeout")
+        for k in range(45):
+            assert await cycle(link, {"flow": 2.1, "speed": 42 + k}) == {"flow"}
+            if k == 20:
+                plc.offline = {}
+        assert await cycle(link, {"flow": 2.1}) == set()
+        await link.read(PATIENCE)
+        assert list(link.alarms(config)) == []
+    # The session's time-out is 15 samples. One cycle above had no write.
+    assert [k for k, request in enumerate(plc.requests) if "flow" in request] == [0, 15, 46]
+
+
+async def test_a_request_that_timed_out_whole_behind_the_server_holds_every_move(plc):
+    async with linked(configured(plc.url)) as link:
+        await cycle(link)
+        plc.offline = dict.fromkeys(["flow", "beat"], "BadTimeout")
+        assert await cycle(link, {"flow": 2.1}) == {"flow"}
+        plc.offline = {}
+        assert (await cycle(link, {"speed": 41}), "flow = 2.1" in link.holding) == ({"speed"}, True)
 
 
 async def test_a_silent_link_misses_its_deadlines_and_gets_a_new_session(plc):

@@ -129,7 +129,7 @@ class Cycle:
         readings["plant.connected"] = not problem
         readings |= {f"mv.{name}.write_failed": True for name in self._failed}
         readings |= {f"mv.{name}.write_clamped": True for name in self._clamped}
-        causes = {"plant.problem": problem, "plant.holding": self._link.doubt}
+        causes = {"plant.problem": problem, "plant.holding": self._link.holding}
         readings |= {key: cause for key, cause in causes.items() if cause}
         if self._rival_for:
             readings["plant.waiting"] = _RIVAL

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from asyncua import ua
 from asyncua.ua.uaerrors import UaStatusCodeError
@@ -26,28 +26,35 @@ class Laggards:
 
     def __init__(self) -> None:
         self.aside: list[str] = []
+        self.unproven: set[str] = set()
+        """Those of them that have not been tried alone."""
         self._search, self._trial = Chore(), Chore()
         self._suspects: list[str] = []
         self._late: asyncio.Task[dict[str, ua.DataValue]] | None = None
         self._limit = _SHORTEST_LIMIT
         self._pause, self._wait, self._longest_pause = 1, 0, RETRY_CYCLES
 
-    async def read(self, session: Session, keys: Sequence[str], seconds: float) -> dict[str, ua.DataValue]:
-        """The values of the keys that are not set aside. A TimeoutError starts the search for a cause."""
+    async def read(
+        self, session: Session, keys: Sequence[str], seconds: float, is_spare: Callable[[str], bool]
+    ) -> dict[str, ua.DataValue]:
+        """The values of the keys that are not set aside. A TimeoutError starts the search for a cause.
+
+        `is_spare` tells the keys that control can best do without.
+        """
         reading = None
         try:
             async with deadline(seconds):
                 if self._suspects and not self._search.running:
-                    self._search.start(self._find(session))
+                    self._search.start(self._find(session, is_spare))
                 await self._search.wait()
                 keys = [key for key in keys if key not in self.aside]
                 reading = detached(session.read(keys))
                 return await asyncio.shield(reading)
         except TimeoutError:
-            if reading is not None:
+            if reading is not None and not self._trial.running:  # a trial is cause enough
                 self._limit = max(SLOW * max(seconds, session.timeouts.read), _SHORTEST_LIMIT)
                 self._suspects, self._late = list(keys), reading
-                self._search.start(self._find(session))
+                self._search.start(self._find(session, is_spare))
             raise
 
     def try_again(self, session: Session) -> None:
@@ -56,11 +63,11 @@ class Laggards:
         if not self.aside:
             self._pause, self._wait, self._longest_pause = 1, 0, RETRY_CYCLES
         elif self._wait <= 0 and not (self._trial.running or self._suspects):
-            self._wait = self._pause = min(2 * self._pause, self._longest_pause)
+            self._wait = self._pause = 2 if self.unproven else min(2 * self._pause, self._longest_pause)
             self._trial.start(self._try(session))
 
-    async def _find(self, session: Session) -> None:
-        await _round_trip(session)
+    async def _find(self, session: Session, is_spare: Callable[[str], bool]) -> None:
+        blocked = await _round_trip(session) > session.timeouts.period / 2
         late, self._late = self._late, None
         if late and succeeded(late):  # the answer may name them itself, at no further cost
             found = [key for key, data in late.result().items() if not values.is_good(data.StatusCode)]
@@ -72,7 +79,13 @@ class Laggards:
         trip = await _round_trip(session)
         if trip < self._limit / 3:  # otherwise all is slow, and no node is to blame
             groups = min(max(int(self._limit / max(2 * trip, 1e-6)), 2), _MOST_GROUPS)
-            await self._sift(session, [key for key in self._suspects if key not in self.aside], groups)
+            keys = [key for key in self._suspects if key not in self.aside]
+            spare = [key for key in keys if blocked and is_spare(key)]
+            # Finding the node would block the server again, before control has had a cycle.
+            if spare and await self._is_quick(session, [key for key in keys if key not in spare]):
+                self.aside, self.unproven = [*spare, *self.aside], self.unproven.union(spare)
+            else:
+                await self._sift(session, keys, groups)
         self._suspects = []
 
     async def _sift(self, session: Session, keys: list[str], groups: int) -> None:
@@ -90,6 +103,7 @@ class Laggards:
         for key in list(self.aside):
             quick = await self._is_quick(session, [key])
             self.aside.remove(key)
+            self.unproven.discard(key)
             if not quick:
                 self.aside.append(key)  # so that the others get their turn
                 await self._until_free(session)

@@ -22,6 +22,7 @@ from steadyhand.link.readout import Readings, Readout
 from steadyhand.link.redundancy import Redundancy
 from steadyhand.link.scaling import to_units
 from steadyhand.link.session import Session
+from steadyhand.link.stalled import TIMED_OUT, Stalled
 from steadyhand.link.timeouts import Timeouts
 from steadyhand.link.unanswered import Unanswered
 
@@ -64,7 +65,7 @@ class PlantLink:
         self._config, self._period = config, period
         self._nodes = named_nodes(config)
         self._readout, self._laggards, self._heartbeat = Readout(config, now), Laggards(), Heartbeat()
-        self._redundancy = Redundancy(config, self.connection)
+        self._redundancy, self._stalled = Redundancy(config, self.connection), Stalled(self.timeouts)
         self._read_from: Session | None = None
         self._readbacks: dict[str, float] = {}
         self._numbers: dict[str, float | None] = {}
@@ -86,9 +87,16 @@ class PlantLink:
 
     @property
     def doubt(self) -> str:
-        """Names the moves that may still land. Until there are none, no move is sent."""
-        moves = [f"{name} = {value:.7g}" for write in self._unanswered for name, value in write.moves.items()]
-        return f"a write has got no answer and may still land ({_some(moves, ', ')})" if moves else ""
+        """Names the moves that may still land."""
+        moves = [move for write in self._unanswered for move in write.moves.items()]
+        moves += [(name, to_units(raw, self._config.mv[name])) for name, raw in self._stalled.doubtful.items()]
+        named = _some([f"{name} = {value:.7g}" for name, value in moves], ", ")
+        return f"a write has got no answer and may still land ({named})" if moves else ""
+
+    @property
+    def holding(self) -> str:
+        """Says why no move is sent: a whole request is in doubt, not only the writes to some devices."""
+        return self.doubt if any(write.moves for write in self._unanswered) else ""
 
     def alarms(self, config: Config) -> Iterator[str]:
         """`config` has the settings in force: a variable that is switched off needs no node."""
@@ -103,11 +111,12 @@ class PlantLink:
         self._readbacks, self.clamped, wrote, self._wrote = {}, set(), self._wrote, False
         self.beat_owed = HEARTBEAT in self._nodes and not self.watching
         self._settle(lambda write: write.is_over(self._period))
+        self._stalled.count()
         session = self.connection.session
         if session is None:
             return Sample(problem=self.connection.problem or "the connection was lost")
         try:
-            data = await self._laggards.read(session, self._readout.keys, seconds)
+            data = await self._laggards.read(session, self._readout.keys, seconds, self._is_spare)
         except Exception as error:  # as in `Connection.maintain`
             return Sample(problem=self._read_failed(session, error))
         self._failed_reads = 0
@@ -130,7 +139,7 @@ class PlantLink:
         for name, wanted in moves.items():
             key, readback = f"mv.{name}.node", self._readbacks.get(name)
             kind = session.places[key].type
-            if readback is None or key in session.faults or self.doubt:
+            if readback is None or key in session.faults or self.holding:
                 unsent.add(name)
             elif (value := values.representable(wanted, kind, readback, config.mv[name])) is not None:
                 numbers[key] = values.within_move(value, self._accepted.get(key), kind, config.mv[name])
@@ -171,9 +180,13 @@ class PlantLink:
             self._failed_reads = 0
         return session.cause or cause
 
+    def _is_spare(self, key: str) -> bool:
+        return key.startswith("dv.") and not variable_of(self._config, key).critical
+
     def _note_faults(self, session: Session) -> None:
         slow = {key: f"{key} is set aside, as it is too slow to read" for key in sorted(self._laggards.aside)}
-        before, self._faults = self._faults, slow | session.faults
+        slow |= {key: f"{key} is set aside until it has been tried alone" for key in self._laggards.unproven}
+        before, self._faults = self._faults, slow | dict(self._stalled.faults()) | session.faults
         for key in sorted(before.keys() | self._faults.keys()):
             if key not in self._faults:
                 log.info("node usable again", name=key)
@@ -204,6 +217,7 @@ class PlantLink:
             self._active = None if numbers.get(ACTIVE) is None else bool(numbers[ACTIVE])
         self._read_from = session
         readings = self._readout.readings(session, data, numbers)
+        readings.update({name: None for name in self._config.mv if name in self._stalled})
         self._readbacks = {name: value for name in self._config.mv if isinstance(value := readings[name], float)}
         return Sample(readings, alive=numbers.get(ALIVE), other_writer=self._heartbeat.observe(numbers.get(HEARTBEAT)))
 
@@ -219,7 +233,7 @@ class PlantLink:
         if ACTIVE in numbers:
             self._active = None
         began, allowed = time.monotonic(), self.timeouts.write
-        request = detached(session.write(numbers, began + min(allowed, max(self._period / 4, _HURRIED_SECONDS / 2))))
+        request = detached(self._deliver(session, numbers))
         while not request.done() and (waited := time.monotonic() - began) < allowed:
             if waited >= _HURRIED_SECONDS and hurried():
                 break
@@ -241,6 +255,15 @@ class PlantLink:
                 self._refused[key] = status.name
                 log.warning("write refused", name=key, node=str(self._nodes[key]), status=status.name)
         return written
+
+    async def _deliver(self, session: Session, numbers: Mapping[str, float]) -> dict[str, ua.StatusCode]:
+        """This outlasts the cycle's wait for it, so that a late answer counts too."""
+        began, preparing = time.monotonic(), min(self.timeouts.write, max(self._period / 4, _HURRIED_SECONDS / 2))
+        statuses = await session.write(numbers, began + preparing)
+        if {status.name for status in statuses.values()} == {TIMED_OUT} and (len(numbers) > 1 or HEARTBEAT in numbers):
+            raise TimeoutError  # no one device is to blame
+        self._stalled.note(numbers, statuses, time.monotonic() - began)
+        return statuses
 
     def _in_doubt(
         self, session: Session, request: asyncio.Task[dict[str, ua.StatusCode]], numbers: Mapping[str, float]

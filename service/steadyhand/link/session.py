@@ -82,7 +82,7 @@ class Session(Peer):
             async with asyncio.timeout(by - time.monotonic()):
                 prepared = await places.prepare(self, changes, places.terms_of(self._config, self.places, numbers))
         except Exception:  # it has only read so far, so the outcome is known
-            return dict.fromkeys(numbers, ua.StatusCode(ua.UInt32(StatusCodes.BadNoCommunication)))
+            return dict.fromkeys(numbers, ua.StatusCode(ua.UInt32(StatusCodes.BadRequestTimeout)))
         statuses = dict(zip(numbers, prepared.statuses(await self.write_items(prepared.items)), strict=True))
         self._urgent |= {key for key, status in statuses.items() if status.name in _OUTDATED}
         return statuses
