@@ -15,17 +15,18 @@ LOOPS = {
 
 
 class Gateway(Rig):
-    """Shows the variables in `late` as they were `self.lag()` samples ago."""
+    """Shows the variables in `late` as they were `self.lag()` samples ago, and as `blur` makes them."""
 
-    def __init__(self, *model, lag, late=("u",), **keys):
+    def __init__(self, *model, lag, late=("u",), blur=float, **keys):
         super().__init__(*model, **keys)
+        self._blur = blur
         self.lag, self._late, self._seen = lag if callable(lag) else lambda: lag, late, []
 
     def run(self, cycles, **facts):
         for _ in range(cycles):
             self._seen.append(self.plant.read())
             then = self._seen[max(len(self._seen) - 1 - self.lag(), 0)]
-            super().run(1, **{name: then[name] for name in self._late} | facts)
+            super().run(1, **{name: self._blur(then[name]) for name in self._late} | facts)
         return self
 
 
@@ -65,6 +66,20 @@ def test_successive_writes_keep_the_move_limit_and_the_mv_stays_in(samples, late
 @pytest.mark.parametrize("loop", LOOPS)
 def test_a_late_read_back_costs_under_a_fifth_more_error(loop, samples):
     assert stepped(loop, at_random(1) if samples == "random" else samples)[1] < 1.2 * stepped(loop, 0)[1]
+
+
+@pytest.mark.parametrize("samples", [0, 3, "random"])
+@pytest.mark.parametrize("blur", ["27648 counts", "12 bits", "noise"])
+@pytest.mark.parametrize(("loop", "max_move"), [("slow", 1), ("fast", 5)])
+def test_a_read_back_that_is_not_quite_the_write_is_known_all_the_same(loop, max_move, blur, samples):
+    random, counts = np.random.default_rng(0), 27648 if blur == "27648 counts" else 4095
+
+    def shown(value):
+        return value + random.normal(0, 0.003) if blur == "noise" else round(value * counts / 100) * 100 / counts
+
+    rig, error = stepped(loop, at_random(1) if samples == "random" else samples, blur=shown)
+    assert (largest_step(rig) <= max_move, "bad" in rig["mv.u.status"]) == (True, False)
+    assert error < 1.2 * stepped(loop, 0)[1]
 
 
 @pytest.mark.parametrize("kind", ["bias", "kalman", "velocity"])
@@ -136,6 +151,20 @@ def test_a_clamped_write_winds_the_mv_up_that_way_alone_until_the_clamp_is_gone(
     assert (rig["y"][-1], largest_step(rig)) == (pytest.approx(50 + 20 * sign, abs=0.01), 1)
 
 
+def test_a_clamp_that_overtakes_a_falling_loop_leaves_it_free_to_fall():
+    rig = Gateway({"y": {"u": lag(1, 5)}}, {"y": {"setpoint": 20.0}}, {"u": {"max_move": 1.0}}, lag=2).run(6)
+    advance, clamped = rig.plant.advance, [False]
+
+    def clamping(writes):
+        clamped[0] = writes.get("u", 0) > 38
+        advance({"u": 38} if clamped[0] else writes)
+
+    rig.plant.advance = clamping
+    for _ in range(28):
+        rig.run(1, **{"mv.u.write_clamped": clamped[0]})
+    assert rig["u"][-1] < 30
+
+
 def test_a_forced_cv_is_bad_and_a_forced_dv_is_used_and_shown():
     rig = Rig({"y": {"u": lag(), "d": lag()}}, {"y": {"setpoint": 50.0}}, dv=["d"], start={"d": 50}).run(3)
     rig.run(40, **{"y": 20.0, "cv.y.forced": True})
@@ -189,6 +218,26 @@ def test_coarse_readings_at_rest_are_not_taken_for_a_stopped_plant(pair, count, 
     assert not any("answer" in alarm for alarm in rig["status.alarm"])
 
 
+def test_a_transmitter_at_the_end_of_its_range_is_brought_back_into_it():
+    rig = Rig({"y": {"u": lag(1, 10), "load": lag(1, 3)}}, {"y": {"setpoint": 50.0}}, {"u": {"max_move": 1.0}})
+    random = np.random.default_rng(0)
+    for k in range(200):
+        rig.put(load=20.0 * (k > 30)).run(1, y=min(rig.plant.read()["y"] + random.normal(0, 0.02), 55.0))
+    assert (rig["y"].max() > 60, rig["y"][-1]) == (True, pytest.approx(50, abs=0.1))
+    assert not any("answer" in alarm for alarm in rig["status.alarm"])
+
+
+@pytest.mark.parametrize("tolerance", [None, 25.0])
+def test_a_valve_that_opens_late_needs_an_answer_tolerance(tolerance):
+    rig = Rig({"y": {"u": lag(1, 5)}}, {"y": {"setpoint": 50.0}}, {"u": {"max_move": 1.0}}).run(3)
+    rig.controller.set("cv.y.answer_tolerance", tolerance)
+    rig.controller.set("cv.y.setpoint", 55.0)
+    for _ in range(150):
+        rig.run(1, y=max(rig.plant.read()["y"] - 20, 50.0))
+    assert any("answer" in alarm for alarm in rig["status.alarm"]) == (tolerance is None)
+    assert (rig["u"][-1] == pytest.approx(75, abs=0.1)) == (tolerance is not None)
+
+
 def analysed(offset, from_result=0, every=30, age=25, **cv):
     """In minutes, with a load that comes after two results."""
     cvs = {"y": {"setpoint": 50.0, "intermittent": True, **cv}}
@@ -209,6 +258,12 @@ def test_a_sampling_time_from_a_wrong_clock_falls_back_to_sample_delay_with_an_a
     rig = analysed(offset, from_result, sample_delay=25.0)
     assert rig["y"] == pytest.approx(analysed(0, sample_delay=25.0)["y"], abs=1e-6)
     assert "The sampling time of y is" in rig.last.tags["status.alarm"]
+
+
+def test_a_clock_that_is_ahead_by_less_than_the_analyser_takes_is_not_believed_either():
+    rig = analysed(60, age=80, every=90, sample_delay=80.0)
+    assert rig["y"] == pytest.approx(analysed(0, age=80, every=90, sample_delay=80.0)["y"], abs=1e-6)
+    assert "The sampling time of y is implausibly late, by about 60 min" in rig.last.tags["status.alarm"]
 
 
 @pytest.mark.parametrize(

@@ -94,7 +94,7 @@ class Mv(Limited):
         True, "False if it only sets the operating point: it goes to the optimum for nominal DVs, and stays there."
     )
     follow_tolerance: float | None = setting(
-        None, "Movement that the read-back may miss before the MV is taken out; default `scale`/100.", unit=OWN, gt=0
+        None, "How far the read-back may be off a write that the loop has taken; default `scale`/100.", unit=OWN, gt=0
     )
     readback_cycles: int = setting(
         3, "By how much the read-back may show a write late; 0 counts every move from it.", unit="cycles", ge=0, le=100
@@ -143,6 +143,9 @@ class Cv(Limited, Screened):
     )
     predict_cycles: int | None = setting(
         None, "How long it runs on its prediction while bad; default 10, or 500 if intermittent.", unit="cycles", ge=0
+    )
+    answer_tolerance: float | None = setting(
+        None, "Change by the model that its reading may miss before the moves stop; default by `scale`.", unit=OWN, gt=0
     )
     return_cycles: int = setting(10, "Longest time over which its goals are eased back in.", unit="cycles", ge=0)
     intermittent: bool = setting(False, "An analyser or lab value: only a new result is feedback.", rebuild=True)

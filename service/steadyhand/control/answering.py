@@ -15,6 +15,9 @@ STEPS = 4
 PATIENCE = 4
 """Samples that are allowed for a dead time that is longer than the model's, or a value that a gateway repeats."""
 LONGEST_SCAN = 30
+BEYOND = 3
+"""A reading that has run to the end of its range may be beyond it by this many times that run."""
+_FADE = 0.99
 SILENT = "does not answer the moves"
 
 
@@ -41,8 +44,17 @@ class Answering:
     """For a level: what the inputs have added to its slope, that summed over the samples, and that summed again."""
     rise: float = 0.0
     area: float = 0.0
+    push: float = 0.0
+    """What the inputs' changes will do to it in the end. Only the sign counts."""
+    owed: float = 0.0
+    borne: float = 0.0
+    """The most that it has lately owed and then paid, as behind a reporting deadband or a slow scan."""
 
-    def judge(self, sensor: Sensor, motion: float, tilt: float, moved: bool, allowed: Allowance) -> None:
+    def paid(self) -> "Answering":
+        """The account that follows this one, as the reading has changed."""
+        return Answering(borne=max(self.owed, _FADE * self.borne))
+
+    def judge(self, sensor: Sensor, motion: float, tilt: float, push: float, moved: bool, allowed: Allowance) -> None:
         """`motion` is the change that the estimator expected in this sample, and `tilt` what the inputs did to a slope.
 
         An estimator soon explains a level that stands still by a load. But whatever the load, a change of the inputs
@@ -51,9 +63,14 @@ class Answering:
         self.expected, self.slope, self.moved = self.expected + motion, self.slope + tilt, self.moved or moved
         self.rise += self.slope
         self.area += self.rise
+        self.push += tilt or push
         owed = max(abs(self.expected), abs(self.area / (sensor.unchanged + 1) - self.rise / 2))
         floor = allowed.lively if sensor.lively else allowed.known if sensor.quantum else allowed.unknown
-        self.overdue = self.overdue + 1 if self.moved and owed > max(STEPS * sensor.quantum, floor) else 0
+        floor = max(floor, STEPS * sensor.quantum, 0.0 if sensor.lively else 2 * self.borne)
+        if self.push * sensor.pegged <= 0:
+            floor = max(floor, BEYOND * abs(sensor.pegged))
+        self.owed = min(max(self.owed, owed), allowed.unknown)
+        self.overdue = self.overdue + 1 if self.moved and owed > floor else 0
         if sensor.lively:
             self.silent |= bool(self.overdue) and sensor.unchanged >= PATIENCE
         else:
@@ -62,11 +79,13 @@ class Answering:
 
 def allowance(config: Config, design: Design, i: int) -> Allowance:
     """These go by its `scale`; but by how far the MVs can move it, where that has been left too large."""
+    dead = int(design.dead[i][design.dead[i] < design.grid.samples].max(initial=0))
+    if stated := list(config.cv.values())[i].answer_tolerance:
+        return Allowance(lively=stated, known=stated, unknown=stated, dead=dead)
     scale, reach = float(design.cv_scale[i]), math.inf
     spans = [math.inf if mv.low is None or mv.high is None else mv.high - mv.low for mv in config.mv.values()]
     gains = np.abs(design.rest_gain[i, : len(spans)]) * scale / design.mv_scale
     if gains.any() and not design.steady.integrating[i]:
         reach = float(gains[gains > 0] @ np.array(spans)[gains > 0]) or math.inf
     known = min(scale, reach / 20)
-    dead = int(design.dead[i][design.dead[i] < design.grid.samples].max(initial=0))
     return Allowance(lively=known / 10, known=known, unknown=2.5 * known, dead=dead)

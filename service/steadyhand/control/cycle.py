@@ -128,8 +128,9 @@ class Cycle:
             moved = memory.supervisor.state is State.ON and bool(change[: design.model.n_mv].any())
             motion = (memory.estimator.motion * design.cv_scale).tolist()
             tilt = (design.rest_slope[:, : len(change)] @ change * design.cv_scale).tolist()
+            push = (design.rest_gain[:, : len(change)] @ change).tolist()
             for i, watch in standing:
-                watch.answering.judge(watch.sensor, motion[i], tilt[i], moved, self._allowance(i))
+                watch.answering.judge(watch.sensor, motion[i], tilt[i], push[i], moved, self._allowance(i))
 
     def _preview(self, time: Moment | None) -> Preview | None:
         config, memory = self.config, self.memory

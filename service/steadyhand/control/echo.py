@@ -6,6 +6,7 @@ break the move limit at the plant, and waiting for each write to show would make
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from steadyhand.control.guard import guard
 
@@ -14,7 +15,18 @@ PROOF = 3
 REMEMBERED = 20
 """A loop counts as late until this many moves have gone by without one that showed late."""
 SHORTEST_TRAIL = 12
-_LIKENESS, _ROUNDING = 0.02, 1e-9
+_CLEAR, _FADE, _LIKENESS, _ROUNDING = 5, 0.95, 0.05, 1e-9
+
+
+class Nearness(NamedTuple):
+    """Distances between a read-back and a write."""
+
+    same: float
+    """The node cannot tell them apart."""
+    harmless: float
+    """The loop is taken to have the write, so that small moves add up until a coarse read-back shows them."""
+    alike: float
+    """The read-back may stand for that write, if it is nearer to no other."""
 
 
 @dataclass(slots=True)
@@ -23,6 +35,10 @@ class Echo:
     """What the loop was to hold after each of the last samples, newest last."""
     shown: float = math.nan
     """The last good read-back."""
+    meant: float = math.nan
+    """The value of the trail that it stands for, if any: a read-back may be rounded, offset or noisy."""
+    slop: float = 0.0
+    """How far off it may be, judged by the writes that were too far apart to be mistaken for each other."""
     sent: float = math.nan
     """The last write that was accepted, unless something else has moved the loop since."""
     doubtful: float = math.nan
@@ -52,50 +68,63 @@ class Echo:
         if self.quiet > length and not self.leading:
             self.sent = self.doubtful = math.nan
 
-    def place(self, shown: float, remote: bool, window: int, tolerance: float) -> tuple[float, bool]:
+    def place(self, shown: float, remote: bool, window: int, near: Nearness) -> tuple[float, bool]:
         """Where the loop stands, given this read-back; and whether that has just shown one of the writes."""
-        before, was_behind, trail = self.shown, self.behind, self.trail
-        self.shown, moved = shown, not abs(shown - before) <= tolerance
-        age = self._age(shown, tolerance) if window else None
+        before, last, was_behind, trail = self.meant, self.shown, self.behind, self.trail
+        writing = remote and not math.isnan(self.sent)
+        slop = max(self.slop, near.harmless, near.same) if writing else near.same
+        alike = max(slop, near.alike) if writing else near.same
+        jitter = min(alike, _LIKENESS * abs(trail[-1] - shown)) if trail else 0.0
+        age = self._age(shown, slop, alike, jitter) if window else None
+        self.shown, self.meant = shown, shown if age is None else trail[-1 - age]
+        miss, step = abs(shown - self.meant), abs(self.meant - before)
+        moved = not (step <= max(near.same, jitter) or abs(shown - last) <= near.same)
+        if age is not None and step > max(_CLEAR * miss, 2 * slop):
+            self.slop = max(_FADE * self.slop, min(3 * miss, near.alike) if miss > near.same else 0.0)
         self.behind = age if age is not None and age <= window else 0
         answered = moved and age is not None and age <= window
-        stepped = len(trail) > 1 and abs(trail[-1] - trail[-2]) > tolerance
-        if answered and was_behind:
-            self.late, self.lag = REMEMBERED, self.behind or (0 if stepped else was_behind)
-        elif stepped:
-            self.late = max(self.late - 1, 0)
-            self.prompt += answered and not age
-            self.lag *= bool(self.late)
+        self._note_lateness(answered, was_behind, stepped=len(trail) > 1 and abs(trail[-1] - trail[-2]) > slop)
         if age == 0:
             self.leading = False
-            if abs(shown - self.sent) > _ROUNDING * abs(shown):  # the node has rounded it
+            if _ROUNDING * abs(shown) < abs(shown - self.sent) <= near.same:  # the node has rounded it
                 self.sent = shown
-            return shown, answered
+            return self.meant if near.same < miss <= slop else shown, answered
         recent = trail[-window - 1 :]
-        expected = bool(self.late and window and recent) and min(recent) - tolerance <= shown <= max(recent) + tolerance
+        expected = bool(self.late and window and recent) and min(recent) - slop <= self.meant <= max(recent) + slop
         if expected or (self.behind and remote and not moved and self.prompt < PROOF):
             self.leading = True
             return trail[-1], answered
         if self.leading and not moved:  # the benefit of the doubt has been spent
             self.late, self.prompt = 0, PROOF
         self.leading &= not moved
-        approaching = min(before, self.sent) <= shown <= max(before, self.sent)
+        approaching = min(last, self.sent) <= shown <= max(last, self.sent)
         if not window or math.isnan(self.sent) or (moved and age is None and not approaching):
             self.trail, self.sent, self.leading = [shown], math.nan, False
             self.doubtful = math.nan if moved or not window else self.doubtful
         return shown, answered
 
-    def _age(self, shown: float, tolerance: float) -> int | None:
-        """How many samples ago the loop was to hold this value."""
+    def _age(self, shown: float, slop: float, alike: float, jitter: float) -> int | None:
+        """How many samples ago the loop was to hold this value. Of writes within `jitter`, the newest counts."""
         trail = self.trail
-        if not trail or abs(shown - trail[-1]) <= tolerance:
+        if not trail or abs(shown - trail[-1]) <= slop:
             return 0 if trail else None
-        miss, age = min((abs(shown - value), age) for age, value in enumerate(reversed(trail)))
-        return age if miss <= tolerance + _LIKENESS * abs(trail[-1 - age] - trail[-1]) and age else None
+        misses = [abs(shown - value) for value in reversed(trail)]
+        if (least := min(misses)) > alike:
+            return None
+        return next(age for age, miss in enumerate(misses) if miss <= least + jitter)
+
+    def _note_lateness(self, answered: bool, was_behind: int, stepped: bool) -> None:
+        if answered and was_behind:
+            self.late, self.lag = REMEMBERED, self.behind or (0 if stepped else was_behind)
+        elif stepped:
+            self.late = max(self.late - 1, 0)
+            self.prompt += answered and not self.behind
+            self.lag *= bool(self.late)
 
     def reach(self, pace: float, window: int) -> tuple[float, float]:
         """The range of writes that are within `pace` of whichever of the last ones the plant has."""
-        known = [value for value in (self.sent, self.doubtful) if not math.isnan(value)]
+        held = (self.sent, self.doubtful, math.nan if self.leading else self.shown)
+        known = [value for value in held if not math.isnan(value)]
         if not known:
             return -math.inf, math.inf
         low, high = _within(max(known), -pace), _within(min(known), pace)

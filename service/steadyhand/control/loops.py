@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from steadyhand.config.variables import Mv
-from steadyhand.control.echo import Echo
+from steadyhand.control.echo import Echo, Nearness
 from steadyhand.control.guard import guard
 from steadyhand.control.readings import flag, number
 from steadyhand.control.sensors import plausible
@@ -47,6 +47,8 @@ class Loop:
     clamp: int = 0
     """1 or -1 while it stands at a clamp above or below, which the server has named in answer to a write."""
     clamp_at: float = math.nan
+    refused: float = math.nan
+    """The write that met that clamp."""
     clamp_for: int = 0
     """Cycles until a small step tries whether that clamp is still there."""
 
@@ -71,7 +73,9 @@ class Loop:
         tolerance = 0.99 * self.resolution + 1e-9 * mv.scale
         self.value, answered = shown, False
         if not math.isnan(shown):
-            self.value, answered = self.echo.place(shown, remote, mv.readback_cycles, tolerance)
+            harmless = min(mv.follow_tolerance or mv.scale / 100, (mv.max_move or math.inf) / 4)
+            near = Nearness(tolerance, harmless, alike=max(harmless, (mv.max_move or mv.scale) / 4))
+            self.value, answered = self.echo.place(shown, remote, mv.readback_cycles, near)
         self.pause = max(self.pause - elapsed, 0)
         if self.echo.late and (clamped or elapsed > 1):  # a daemon that was killed may have made one more write
             self.pause = max(mv.readback_cycles + 1 - elapsed, 0)
@@ -114,9 +118,14 @@ class Loop:
         """The loop is wound up for as long as it stays at the clamp, and no write beyond that is accepted whole."""
         if clamped and abs(self.written - start) > tolerance:
             self.clamp, self.clamp_at, self.clamp_for = 1 if self.written > start else -1, math.nan, retry_cycles
+            self.refused = self.written
         self.clamp_for -= self.clamp_for > 0
         if math.isnan(self.clamp_at):
             self.clamp_at = math.nan if self.pause else self.value
+            if (
+                abs(self.refused - self.clamp_at) > tolerance
+            ):  # the clamp may have overtaken a loop that was moving away
+                self.clamp = 1 if self.refused > self.clamp_at else -1
         elif not (clamped or failed) and (self.written - self.clamp_at) * self.clamp > tolerance:
             self.clamp = 0
         if abs(self.value - self.clamp_at) > tolerance:
@@ -127,7 +136,7 @@ class Loop:
     def _compare(self, before: float, shown: float, failed: bool, answered: bool, mv: Mv) -> None:
         """Count the writes in a row of which the read-back shows less than a tenth."""
         miss, asked = self.written - shown, self.written - before
-        if answered and not failed:
+        if (answered or (self.value == self.written and not self.echo.leading)) and not failed:
             self.misses, self.missed = 0, 0.0
             return
         if math.isnan(miss) or math.isnan(asked):

@@ -48,6 +48,8 @@ class Results:
         far = age - cv.sample_delay > TIME_ZONE_SECONDS / unit or age > FAR * (usual + config.sample_time)
         if age < -config.sample_time - _AHEAD_SECONDS / unit:
             self.doubt = f"{-age:.3g} {config.time_unit} in the future"
+        elif cv.sample_delay - age > max(TIME_ZONE_SECONDS / unit, age):
+            self.doubt = f"implausibly late, by about {cv.sample_delay - age:.3g} {config.time_unit}"
         elif age > usual + config.sample_time and far and not first:  # the result found at a start can have any age
             self.doubt = f"implausibly early, by about {age - cv.sample_delay:.3g} {config.time_unit}"
         return age if age >= 0 and not self.doubt else cv.sample_delay

@@ -128,7 +128,7 @@ class Screen:
             watch.status = "predicted" if cv.enabled else "off"
             return False
         if sensor.unchanged and (not cv.enabled or abs(value - sensor.last) > 0):
-            watch.answering = Answering()
+            watch.answering = watch.answering.paid()
         silent = watch.answering.silent and (watch.steering or sensor.fault == SILENT)
         fault = "has a forced reading" if sensor.forced else SILENT if silent else ""
         if sensor.check(value, cv, elapsed, held=cv.intermittent, fault=fault) and cv.enabled:

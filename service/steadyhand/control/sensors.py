@@ -7,7 +7,7 @@ from steadyhand.config.variables import Screened, Variable
 
 ABSURD = 1e9
 """A reading this many `scale` from `nominal` is no measurement."""
-_LIVELY = 10
+_LIVELY, _AVERAGED = 10, 100
 
 
 def plausible(value: float, variable: Variable) -> bool:
@@ -41,6 +41,10 @@ class Sensor:
     """The changes in a row, one each sample, that ended with its present value."""
     lively: bool = False
     """Whether it flickered until it took that value, so that standing still is itself strange."""
+    lowest: float = math.inf
+    highest: float = -math.inf
+    usual: float = math.nan
+    """A slow average of its changing values."""
 
     def check(self, value: float, variable: Screened, elapsed: int, *, held: bool = False, fault: str = "") -> bool:
         """Whether the reading may be used. If it is `held` between results, a repeat confirms nothing.
@@ -56,6 +60,11 @@ class Sensor:
     def spiking(self) -> bool:
         return self.fault == "has a spike"
 
+    @property
+    def pegged(self) -> float:
+        """How far it has run, if that took it to the most extreme value that it has shown: the end of its range?"""
+        return self.last - self.usual if self.last in (self.lowest, self.highest) else 0.0
+
     def _note_step(self, size: float) -> None:
         kept = self.unchanged + 1
         self.scan = min(self.scan or kept, kept) if self.quantum else self.scan
@@ -69,6 +78,9 @@ class Sensor:
         step, self.last = value - self.last, value
         if abs(step) > 0:
             self._note_step(abs(step))
+        if step:
+            self.lowest, self.highest = min(self.lowest, value), max(self.highest, value)
+            self.usual = value if math.isnan(self.usual) else self.usual + (value - self.usual) / _AVERAGED
         self.unchanged = 0 if step else self.unchanged + elapsed
         if variable.valid_low is not None and value < variable.valid_low:
             return "reads below its valid range"

@@ -98,7 +98,7 @@ RULES = (
     Rule(
         "cv",
         "node raw_range engineering_range valid_low valid_high spike spike_cycles frozen_cycles predict_cycles "
-        "return_cycles intermittent sampled_at_node sample_delay integration_factor",
+        "answer_tolerance return_cycles intermittent sampled_at_node sample_delay integration_factor",
         lambda c: not c.own.measured,
         _NO_READING,
         "measure the CV",
@@ -118,6 +118,13 @@ RULES = (
         lambda c: not c.own.intermittent,
         "its reading is taken as new at every sample",
         "set intermittent = true",
+    ),
+    Rule(
+        "cv",
+        "answer_tolerance",
+        lambda c: c.own.intermittent,
+        "a held result is not expected to answer the moves",
+        "set intermittent = false",
     ),
     # Goals
     Rule("mv cv", "low_margin", lambda c: c.own.low is None, "it has no low limit", "set low"),
