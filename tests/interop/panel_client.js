@@ -43,7 +43,7 @@ async function main() {
   const clientCertificateManager = new opcua.OPCUACertificateManager({
     rootFolder: folder, automaticallyAcceptUnknownCertificate: true });
   const client = opcua.OPCUAClient.create({ clientCertificateManager, connectionStrategy: { maxRetry: 5 },
-    defaultSecureTokenLifetime: 1000, transportSettings: { receiveBufferSize: 65535, sendBufferSize: 8192 },
+    defaultSecureTokenLifetime: 5000, transportSettings: { receiveBufferSize: 65535, sendBufferSize: 8192 },
     securityMode: MessageSecurityMode.SignAndEncrypt, securityPolicy: SecurityPolicy.Basic256Sha256 });
   await client.connect(url);
   const login = (password) =>
