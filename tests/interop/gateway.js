@@ -9,7 +9,7 @@ const ua = require("node-opcua");
 const fresh = () => ({
   ...{ u: 40, y: 50, d: 0, beat: 0, active: false, writes: [], shown: [], sessions: 0, uType: "Double" },
   ...{ lag: 0, stopped: false, clamp: 1000, quality: {}, slow: 0, blocking: false, missing: [], hold: 0, busy: 0 },
-  ...{ serverState: 0, serviceLevel: 255 },
+  ...{ serverState: 0, serviceLevel: 255, slowReads: 0, slowReadsAtBeat: 0 },
 });
 const state = fresh();
 const TYPES = { u: "Double", y: "Double", d: "Double", beat: "Int32", active: "Boolean" };
@@ -21,6 +21,7 @@ function accept(name, value) {
   state[name] = clamped ? state.clamp : value;
   if (name === "u") state.writes.push(state.u);
   if (name === "beat") {
+    state.slowReadsAtBeat = state.slowReads;
     state.shown = [state.u, ...state.shown].slice(0, 4);
     if (!state.stopped) state.y += (1 - Math.exp(-0.1)) * (50 + 2 * (state.u - 40) + state.d - state.y);
   }
@@ -58,6 +59,7 @@ function misbehave(server) {
       return channel.send_response("MSG", fault, message);
     }
     if (state.slow && names(message.request.nodesToRead).includes("d")) {
+      state.slowReads++;
       if (state.blocking) Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, state.slow);
       else await sleep(state.slow);
     }

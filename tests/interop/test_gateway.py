@@ -178,15 +178,27 @@ async def test_a_slow_node_is_set_aside_named_and_tried_again(gateway, tmp_path,
         assert (await link.read(0.5)).problem
         sample = await link.read(PATIENCE)
         assert (sample.readings["y"], sample.readings["d"]) == (50, None)
-        if blocking and quality == "Good":  # control gets a cycle before the server is blocked again
-            assert list(link.alarms(config)) == ["dv.d.node is set aside until it has been tried alone"]
-            while "tried alone" in str(list(link.alarms(config))):
-                assert not (await link.read(PATIENCE)).problem
+        while "tried alone" in str(list(link.alarms(config))):
+            assert not (await link.read(PATIENCE)).problem
         assert list(link.alarms(config)) == ["dv.d.node is set aside, as it is too slow to read"]
         gateway(slow=0, quality={})
         while (await link.read(PATIENCE)).readings["d"] is None:
             pass
         assert (list(link.alarms(config)), gateway()["sessions"]) == ([], 1)
+
+
+@pytest.mark.parametrize("reset", [False, True])
+async def test_control_gets_a_whole_cycle_before_a_slow_dv_blocks_the_server_again(gateway, tmp_path, reset):
+    async with linked(config := load_config(controller(tmp_path, gateway.url))) as link:
+        gateway(slow=2000, blocking=True)
+        assert (await link.read(0.5)).problem
+        if reset:
+            link.connection.session.abort("it does not answer in time")
+            await until(lambda: link.connection.session)
+        assert (await link.read(PATIENCE)).readings["y"] == 50
+        assert list(link.alarms(config)) == ["dv.d.node is set aside until it has been tried alone"]
+        assert not await link.write({"u": 41.0}, config, active=True)
+        assert gateway(slow=0)["slowReadsAtBeat"] == 1
 
 
 async def test_the_redundant_server_with_the_higher_service_level_is_preferred(gateway, servers, tmp_path):

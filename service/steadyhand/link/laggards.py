@@ -31,7 +31,7 @@ class Laggards:
         self._search, self._trial = Chore(), Chore()
         self._suspects: list[str] = []
         self._late: asyncio.Task[dict[str, ua.DataValue]] | None = None
-        self._limit = _SHORTEST_LIMIT
+        self._limit, self._missed_at = _SHORTEST_LIMIT, 0.0
         self._pause, self._wait, self._longest_pause = 1, 0, RETRY_CYCLES
 
     async def read(
@@ -53,7 +53,7 @@ class Laggards:
         except TimeoutError:
             if reading is not None and not self._trial.running:  # a trial is cause enough
                 self._limit = max(SLOW * max(seconds, session.timeouts.read), _SHORTEST_LIMIT)
-                self._suspects, self._late = list(keys), reading
+                self._suspects, self._late, self._missed_at = list(keys), reading, time.monotonic()
                 self._search.start(self._find(session, is_spare))
             raise
 
@@ -62,12 +62,13 @@ class Laggards:
         self._wait -= 1
         if not self.aside:
             self._pause, self._wait, self._longest_pause = 1, 0, RETRY_CYCLES
-        elif self._wait <= 0 and not (self._trial.running or self._suspects):
-            self._wait = self._pause = 2 if self.unproven else min(2 * self._pause, self._longest_pause)
+        elif (self._wait <= 0 or self.unproven) and not (self._trial.running or self._suspects):
+            self._wait = self._pause = min(2 * self._pause, self._longest_pause)
             self._trial.start(self._try(session))
 
     async def _find(self, session: Session, is_spare: Callable[[str], bool]) -> None:
-        blocked = await _round_trip(session) > session.timeouts.period / 2
+        await _round_trip(session)
+        blocked = time.monotonic() - self._missed_at > session.timeouts.period / 2  # perhaps in an earlier session
         late, self._late = self._late, None
         if late and succeeded(late):  # the answer may name them itself, at no further cost
             found = [key for key, data in late.result().items() if not values.is_good(data.StatusCode)]
@@ -100,7 +101,7 @@ class Laggards:
                 await self._sift(session, group, groups)
 
     async def _try(self, session: Session) -> None:
-        for key in list(self.aside):
+        for key in sorted(self.unproven) or list(self.aside):
             quick = await self._is_quick(session, [key])
             self.aside.remove(key)
             self.unproven.discard(key)
@@ -119,8 +120,12 @@ class Laggards:
         return True
 
     async def _until_free(self, session: Session) -> None:
-        if await _round_trip(session) > self._limit:
-            self._longest_pause = RARELY
+        usual = self._pause, self._wait, self._longest_pause
+        # This stands if the wait ends with the connection.
+        self._pause = self._wait = max(self._pause, RETRY_CYCLES)
+        self._longest_pause = RARELY
+        if await _round_trip(session) <= self._limit:
+            self._pause, self._wait, self._longest_pause = usual
 
 
 async def _round_trip(session: Session) -> float:

@@ -72,7 +72,8 @@ class PlantLink:
         self._accepted: dict[str, float] = {}
         self._active: bool | None = None
         self._failed_reads = 0
-        self._wrote = False
+        self._unwritten = False
+        """Whether the last read gave data, and no write has followed it."""
         self._faults: dict[str, str] = {}
         self._refused: dict[str, str] = {}
         self._unanswered: list[Unanswered] = []
@@ -108,7 +109,7 @@ class PlantLink:
 
     async def read(self, seconds: float) -> Sample:
         """Read every node, waiting no longer than `seconds`."""
-        self._readbacks, self.clamped, wrote, self._wrote = {}, set(), self._wrote, False
+        self._readbacks, self.clamped, idle, self._unwritten = {}, set(), self._unwritten, False
         self.beat_owed = HEARTBEAT in self._nodes and not self.watching
         self._settle(lambda write: write.is_over(self._period))
         self._stalled.count()
@@ -122,7 +123,8 @@ class PlantLink:
         self._failed_reads = 0
         self._note_faults(session)
         problem = self._redundancy.judge(session, data) or self._vital_fault(session)
-        if problem or not wrote:
+        self._unwritten = not problem
+        if problem or idle:
             self._catch_up(session)
         return Sample(problem=problem) if problem else self._interpret(session, data)
 
@@ -148,7 +150,7 @@ class PlantLink:
         if HEARTBEAT in self._nodes:
             numbers[HEARTBEAT] = self._heartbeat.next(session.places[HEARTBEAT].type)
         failed = numbers.keys() - await self._send(session, numbers, self.hurried)
-        self.beat_owed, self._wrote = HEARTBEAT in failed, True
+        self.beat_owed, self._unwritten = HEARTBEAT in failed, False
         if HEARTBEAT in numbers and not self.beat_owed:
             self._heartbeat.accepted()
         self._catch_up(session)
