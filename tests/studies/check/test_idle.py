@@ -71,6 +71,8 @@ CASES = [
     ({}, of("dv.d", spike_cycles=5), of("dv.d", spike=0.5)),
     ({}, of("cv.y", sample_delay=3.0), LAB),
     ({}, of("cv.y", sampled_at_node=NODE), None),
+    (BLIND_CV, of("cv.y", answer_tolerance=50.0), {}),
+    (LAB, of("cv.y", answer_tolerance=50.0), {}),
     *each(NO_LIMITS, of("cv.z", low_margin=0.4, high_margin=0.4, high_rank=200), {}),
     (NO_LIMITS, of("cv.z", low_rank=200), of("cv.y", setpoint=-2.5)),
     *each(NO_LIMITS, of("cv.z", limit_kind="firm", limit_weight=1.0, limit_linear_weight=50.0), {}),
@@ -168,7 +170,7 @@ def course(changes):
 
 @cache
 def _course(changes):
-    """Writes, targets and statuses through noise, setpoints, loads either way, spikes and lost readings."""
+    """Writes, targets and statuses through noise, setpoints, loads either way, and readings that spike, go or stick."""
     config = configured(json.loads(changes))
     controller, plant, rng, seen = Controller(config), Plant(TRANSFER, 80), np.random.default_rng(0), []
     load = [0.0] * 20 + [1.5] * 15 + [-1.5] * 15 + [0.0] * 20
@@ -183,6 +185,8 @@ def _course(changes):
             readings["y"] = None
         if k in (40, 41):
             readings["y"] = 2.0
+        if k >= 51:
+            readings["y"] = 1.5
         if "dv.d.forecast_node" in named_nodes(config):
             readings["dv.d.forecast"] = load[k : k + 10]
         result = controller.step(readings)
