@@ -165,6 +165,39 @@ def test_a_clamp_that_overtakes_a_falling_loop_leaves_it_free_to_fall():
     assert rig["u"][-1] < 30
 
 
+@pytest.mark.parametrize("samples", [0, 1, 3, "random"])
+@pytest.mark.parametrize("back", [0.5, 1.0, 2.0, 3.0])
+@pytest.mark.parametrize("moves", [3, 8])
+def test_a_clamp_at_a_value_that_the_loop_has_passed_is_not_taken_for_a_late_read_back(moves, back, samples):
+    lags = at_random(2) if samples == "random" else samples
+    rig = Gateway({"y": {"u": lag(1, 5)}}, {"y": {"setpoint": 90.0}}, {"u": {"max_move": 1.0}}, lag=lags).run(moves)
+    advance, clamp, clamped, steps = rig.plant.advance, rig.plant.inputs["u"] - back, [False], []
+
+    def clamping(writes):
+        steps.append(writes.get("u", rig.plant.inputs["u"]) - rig.plant.inputs["u"])
+        clamped[0] = writes.get("u", 0) > clamp
+        advance({"u": clamp} if clamped[0] else writes)
+
+    rig.plant.advance = clamping
+    for _ in range(20):
+        rig.run(1, **{"mv.u.write_clamped": clamped[0]})
+    assert np.abs(steps).max() <= 1
+    assert f"clamps its setpoint at {clamp:g}" in rig.last.reason
+    assert not any(steps[1:])
+
+
+@pytest.mark.parametrize("count", [0.3, 100 / 27648])
+def test_writes_that_ran_ahead_of_a_stuck_loop_are_taken_back_in_whole_counts(count):
+    rig = Rig({"y": {"u": lag(2, 10)}}, {"y": {"setpoint": 90.0}}, {"u": {"max_move": 0.7}})
+    writes = []
+    for k in range(12):
+        rig.controller.set("cv.y.setpoint", 90.0 if k < 4 else 10.0)
+        writes += rig.controller.step({"u": 50.0, "y": 50.0 + k / 10, "mv.u.resolution": count}).writes.values()
+    counts = np.diff(writes, prepend=50) / count
+    assert counts == pytest.approx(counts.round(), abs=1e-6)
+    assert (counts.min(), counts.max()) == pytest.approx((-(0.7 // count), 0.7 // count))
+
+
 def test_a_forced_cv_is_bad_and_a_forced_dv_is_used_and_shown():
     rig = Rig({"y": {"u": lag(), "d": lag()}}, {"y": {"setpoint": 50.0}}, dv=["d"], start={"d": 50}).run(3)
     rig.run(40, **{"y": 20.0, "cv.y.forced": True})

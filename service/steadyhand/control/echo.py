@@ -68,6 +68,10 @@ class Echo:
         if self.quiet > length and not self.leading:
             self.sent = self.doubtful = math.nan
 
+    def forget(self) -> None:
+        """The loop holds none of the writes, so only its read-back can say where it stands."""
+        self.trail, self.sent, self.doubtful, self.leading = [], math.nan, math.nan, False
+
     def place(self, shown: float, remote: bool, window: int, near: Nearness) -> tuple[float, bool]:
         """Where the loop stands, given this read-back; and whether that has just shown one of the writes."""
         before, last, was_behind, trail = self.meant, self.shown, self.behind, self.trail

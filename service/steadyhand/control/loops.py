@@ -71,13 +71,16 @@ class Loop:
         self.echo.advance(self.written, not (failed or clamped), elapsed, mv.readback_cycles)
         self._learn_resolution(shown, number(readings.get(keys[4], 0.0)), failed)
         tolerance = 0.99 * self.resolution + 1e-9 * mv.scale
+        self.pause = max(self.pause - elapsed, 0)
+        if self.clamp and math.isnan(self.clamp_at) and not self.pause:
+            self.echo.forget()  # the read-back has had its time, and the clamp may lie at one of the earlier writes
         self.value, answered = shown, False
         if not math.isnan(shown):
             harmless = min(mv.follow_tolerance or mv.scale / 100, (mv.max_move or math.inf) / 4)
             near = Nearness(tolerance, harmless, alike=max(harmless, (mv.max_move or mv.scale) / 4))
             self.value, answered = self.echo.place(shown, remote, mv.readback_cycles, near)
-        self.pause = max(self.pause - elapsed, 0)
-        if self.echo.late and (clamped or elapsed > 1):  # a daemon that was killed may have made one more write
+        unseen = clamped or elapsed > 1  # a daemon that was killed may have made one more write
+        if (self.echo.late and unseen) or (self.echo.behind and clamped):
             self.pause = max(mv.readback_cycles + 1 - elapsed, 0)
         if clamped or self.clamp:
             self._mind_clamp(clamped, failed, stood if self.echo.late else self.value, tolerance, retry_cycles)
@@ -116,7 +119,9 @@ class Loop:
 
     def _mind_clamp(self, clamped: bool, failed: bool, start: float, tolerance: float, retry_cycles: int) -> None:
         """The loop is wound up for as long as it stays at the clamp, and no write beyond that is accepted whole."""
-        if clamped and abs(self.written - start) > tolerance:
+        if self.pause and abs(self.written - start) <= tolerance:  # the last write again, which is still to show
+            start = self.echo.shown
+        if clamped and (self.pause or abs(self.written - start) > tolerance):
             self.clamp, self.clamp_at, self.clamp_for = 1 if self.written > start else -1, math.nan, retry_cycles
             self.refused = self.written
         self.clamp_for -= self.clamp_for > 0
@@ -197,7 +202,8 @@ class Loop:
         allowed = guard(wanted, self.value, mv.low, mv.high, fall, rise)
         if allowed is None or pace == math.inf:
             return allowed
-        low, high = echo.reach(pace, mv.readback_cycles)
+        whole = math.floor(pace / self.resolution * (1 + 1e-9)) * self.resolution if self.resolution else pace
+        low, high = echo.reach(min(whole, pace), mv.readback_cycles)
         if low <= allowed <= high:
             return allowed
         nearest = min(max(allowed, low), high)
