@@ -6,7 +6,7 @@ import pytest
 
 from plant_sim import examples
 from steadyhand.studies.soak import report
-from steadyhand.studies.soak.faults import CALM, Fault
+from steadyhand.studies.soak.faults import CALM, SETPOINT, Fault
 from steadyhand.studies.soak.process import Usage
 from steadyhand.studies.soak.rig import build_rig
 from steadyhand.studies.soak.run import soak
@@ -28,9 +28,10 @@ async def test_a_faulty_controller_breaks_every_rule_that_it_should(monkeypatch)
         [Fault("local", "reflux", 3, {"reflux.Remote": False})],
         [Fault("off", cycles=3, settings={"mode": "off"})],
         [Fault("frozen", cycles=4, tags={"DCS.FreezeAlive": True})],
+        [Fault(SETPOINT, "top", 3, settings={"cv.top.setpoint": 97.25})],
         *[[CALM]] * 5,
     ]
-    outcome = await soak(RIG, 230, make=faulty_daemon, script=script)
+    outcome = await soak(RIG, 260, make=faulty_daemon, script=script)
     violations = outcome.verdict.violations
 
     def faults(rule):
@@ -41,7 +42,7 @@ async def test_a_faulty_controller_breaks_every_rule_that_it_should(monkeypatch)
     assert faults("local") == {"local (reflux)"}
     assert "off" in faults("shed")
     assert "frozen" in faults("watchdog")
-    assert "no fault" in faults("recovery")
+    assert f"{SETPOINT} (top)" in faults("recovery")
     grown = {each.text.split()[0] for each in violations if each.rule == "resources"}
     assert grown == {"megabytes", "handles", "tasks"}
     assert "reflux was written 2.9" in report.page(outcome, "")
