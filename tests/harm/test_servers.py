@@ -186,6 +186,32 @@ def test_a_clamp_at_a_value_that_the_loop_has_passed_is_not_taken_for_a_late_rea
     assert not any(steps[1:])
 
 
+@pytest.mark.parametrize("seed", [54, 167, 201, 287, 337, 369])
+def test_no_write_is_over_a_move_from_what_the_loop_holds_while_clamps_come_and_go(seed):
+    random = np.random.default_rng(seed)
+    kind = int(random.integers(0, 6))
+    lags = kind if kind < 4 else at_random(seed, 1 if kind == 4 else 7)
+    loop = {"y": {"u": lag(1, 5)}}, {"y": {"setpoint": 50.0}}, {"u": {"max_move": 1.0}}
+    rig = Gateway(*loop, lag=lags, fallback={"retry_cycles": 8}).run(int(random.integers(1, 6)))
+    advance, clamps, clamped, steps = rig.plant.advance, [0, 200], [False], []
+
+    def clamping(writes):
+        stored = {name: float(np.clip(value, *clamps)) for name, value in writes.items()}
+        steps.extend(value - rig.plant.inputs[name] for name, value in writes.items())
+        clamped[0] = stored != writes
+        advance(stored)
+
+    rig.plant.advance = clamping
+    for k in range(120):
+        if k == 0 or random.random() < 0.06:
+            rig.controller.set("cv.y.setpoint", random.uniform(20, 80))
+        if random.random() < 0.08:
+            at = rig.plant.inputs["u"] + random.choice([-3, -2, -1, -0.5, 0, 0.3, 1, 2, 3])
+            clamps[:] = [[0, 200], [at, 200], [0, at]][random.integers(3)]
+        rig.run(1, **{"mv.u.write_clamped": clamped[0]})
+    assert 0.5 < np.abs(steps).max() <= 1
+
+
 @pytest.mark.parametrize("count", [0.3, 100 / 27648])
 def test_writes_that_ran_ahead_of_a_stuck_loop_are_taken_back_in_whole_counts(count):
     rig = Rig({"y": {"u": lag(2, 10)}}, {"y": {"setpoint": 90.0}}, {"u": {"max_move": 0.7}})

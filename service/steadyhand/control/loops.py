@@ -43,7 +43,7 @@ class Loop:
     """Cycles until an MV that did not follow is tried again."""
     echo: Echo = field(default_factory=Echo)
     pause: int = 0
-    """Cycles until a late read-back has shown where the loop stands."""
+    """Cycles until even a late read-back has shown where the loop stands."""
     clamp: int = 0
     """1 or -1 while it stands at a clamp above or below, which the server has named in answer to a write."""
     clamp_at: float = math.nan
@@ -79,8 +79,7 @@ class Loop:
             harmless = min(mv.follow_tolerance or mv.scale / 100, (mv.max_move or math.inf) / 4)
             near = Nearness(tolerance, harmless, alike=max(harmless, (mv.max_move or mv.scale) / 4))
             self.value, answered = self.echo.place(shown, remote, mv.readback_cycles, near)
-        unseen = clamped or elapsed > 1  # a daemon that was killed may have made one more write
-        if (self.echo.late and unseen) or (self.echo.behind and clamped):
+        if clamped or (self.echo.late and elapsed > 1):  # a daemon that was killed may have made one more write
             self.pause = max(mv.readback_cycles + 1 - elapsed, 0)
         if clamped or self.clamp:
             self._mind_clamp(clamped, failed, stood if self.echo.late else self.value, tolerance, retry_cycles)
