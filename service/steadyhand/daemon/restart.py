@@ -101,8 +101,9 @@ def overdue(config: Config, age: float) -> str:
 
 
 def stood_still(config: Config, seconds: float) -> str:
-    """As `overdue`, for a daemon that has not stopped. A `restart_time` of 0 must not make every cycle too late."""
-    allowed = max(_seconds(config, config.journal.restart_time or None), _RESTART_SAMPLES * config.sample_seconds)
+    """As `overdue`, for a daemon that has not stopped. Whatever `restart_time` is, it may skip a few samples."""
+    skipping = (_RESTART_SAMPLES + 1.5) * config.sample_seconds  # the next cycle is a little late too
+    allowed = max(_seconds(config, config.journal.restart_time or None), skipping)
     return f"the daemon stood still for {seconds:.0f} s, beyond journal.restart_time" if seconds > allowed else ""
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from plant_sim import examples
 from plant_sim.dcs import Dcs
-from steadyhand.studies.soak.faults import Fault
+from steadyhand.studies.soak.faults import CALM, Fault
 from steadyhand.studies.soak.quirks import faults as quirks
 from steadyhand.studies.soak.quirks.readings import Readings
 from steadyhand.studies.soak.rig import build_rig
@@ -118,3 +118,19 @@ async def test_an_mv_that_is_taken_out_and_a_node_that_no_alarm_names_are_found(
     ]
     found = [(each.rule, each.fault) for each in (await soak(RIG, 200, script=script)).verdict.violations]
     assert found == [("recovery", "gentle"), ("readings", "unnamed (y)")]
+
+
+async def test_what_is_no_fault_of_the_daemon_is_not_held_against_it():
+    """Its samples are minutes, so that five of them are the default `journal.restart_time`."""
+    rig = build_rig(examples.folder("fcc") / "controller.toml", None, 0)
+    missing = Fault("node missing", "Trg", 8, {"Trg.Missing": True}, spoils="Trg", named=True)
+    script = [
+        [Fault("CV switched off", "Trg", 2, settings={"cv.Trg.enabled": False}), missing],
+        *([Fault("cycles skipped", cycles=cycles, daemon="stall")] for cycles in (4, 5)),
+        [Fault("too many skipped", cycles=6, daemon="stall", may_shed=True)],
+        *[[CALM]] * 5,
+    ]
+    outcome = await soak(rig, 110, script=script)
+    assert outcome.verdict.violations == []
+    sheds = {kind: tally.sheds for kind, tally in outcome.faults.items()}
+    assert sheds == {"CV switched off": 0, "node missing": 0, "cycles skipped": 0, "too many skipped": 1}

@@ -12,6 +12,8 @@ from steadyhand.studies.soak.child import LATE_READ_SECONDS
 from steadyhand.studies.soak.real_time.line import Spell
 from steadyhand.studies.soak.rig import Rig
 
+_LONGEST_STALL = 5
+"""A daemon that has skipped more samples may be past `journal.restart_time`."""
 _UNTIL_ENDED = 1e20
 _LONGEST_ABSENCE = 300
 _PREDICT_CYCLES = 10
@@ -221,7 +223,8 @@ def of_the_link(rig: Rig, dcs: Dcs, rng: random.Random) -> Iterator[Fault]:
     yield silence("silence, long", may_shed=True, then=long("", tags={"Link.Restart": _UNTIL_ENDED}))
     yield brief("replies slow", tags={"Link.Delay": LATE_READ_SECONDS / 4}, may_shed=False)
     yield brief("replies too late", tags={"Link.Delay": 5 * LATE_READ_SECONDS}, daemon="read")
-    yield brief("cycles skipped", daemon="stall")
+    stall = brief("cycles skipped", daemon="stall")
+    yield replace(stall, cycles=min(stall.cycles, _LONGEST_STALL))
     chain = fallback.last_plan_cycles + fallback.hold_cycles
     cycles = rng.randint(1, min(chain + 2, _LONGEST_ABSENCE))
     yield harmless("solver too late", cycles=cycles, daemon="solve", may_shed=cycles > chain)

@@ -57,7 +57,7 @@ class Shift:
             bench.befalls = fault.daemon
             await self.run(fault.cycles)
             bench.befalls = ""
-            if fault.named and not (bench.lost or names_in(bench.tags["status.alarm"], fault.subject)):
+            if fault.named and not (bench.lost or self._is_named(fault.subject)):
                 self._verdict.fail("readings", f"after {fault.cycles} cycles, no alarm names {fault.subject}")
             if fault.then:
                 await self._suffer([fault.then])
@@ -67,6 +67,13 @@ class Shift:
         if fault.resumed:
             await self.run(1)
             await self._resume()
+
+    def _is_named(self, variable: str) -> bool:
+        """One that is switched off needs no node, and so no alarm."""
+        config = self._outcome.rig.config
+        kind = "mv" if variable in config.mv else "cv" if variable in config.cv else "dv"
+        enabled = self._verdict.setting(f"{kind}.{variable}.enabled")
+        return not enabled or names_in(self._bench.tags["status.alarm"], variable)
 
     @asynccontextmanager
     async def suffering(self, fault: Fault) -> AsyncIterator[None]:
