@@ -90,6 +90,8 @@ class Channel(Client):
 
     async def send_hello(self) -> None:
         """asyncua swaps the two buffer sizes of the answer, as do servers built on it. This suits either reading."""
+        if self.uaclient.protocol and self.uaclient.protocol.transport is None:
+            raise ConnectionError  # it was closed at once, and asyncua would wait for an answer all the same
         answer = await self.uaclient.send_hello(self.server_url.geturl(), self.max_messagesize, self.max_chunkcount)
         if protocol := self.uaclient.protocol:
             limits = protocol._connection._limits

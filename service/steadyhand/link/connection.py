@@ -21,10 +21,10 @@ from steadyhand.link.parts.place import experience_of
 from steadyhand.link.parts.trials import Trials
 from steadyhand.link.peer import Peer
 from steadyhand.link.session import Session
+from steadyhand.link.timeouts import pauses
 
 log = structlog.get_logger()
 
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0
 _DISTRUSTED_SAMPLES = 300
 
 
@@ -52,7 +52,7 @@ class Connection:
 
     async def maintain(self) -> None:
         """Connect and reconnect until cancelled. Redundant servers take turns, each only once the last is closed."""
-        pause = _FIRST_PAUSE
+        waits = pauses(self._config.plant, self._period)
         while True:
             url = self._urls[0]
             self._urls.rotate(-1)
@@ -64,7 +64,7 @@ class Connection:
             except Exception as error:  # asyncua lets errors of any type through from a server's answer
                 self._note("plant not reached", url, describe(error))
             else:
-                self._session, self.problem, pause = session, "", _FIRST_PAUSE
+                self._session, self.problem, waits = session, "", pauses(self._config.plant, self._period)
                 self._problems.clear()
                 log.info("plant connected", url=url, session="kept" if resumed else "new")
                 self.tried.set()
@@ -78,8 +78,7 @@ class Connection:
             if len(self._problems) < len(self._urls):
                 continue
             self.tried.set()
-            await asyncio.sleep(pause)
-            pause = min(2 * pause, _LONGEST_PAUSE)
+            await asyncio.sleep(next(waits))
 
     def look_for_better(self, session: Session) -> None:
         """Ask the other servers, beside the cycles, and change to the one with the highest ServiceLevel."""
