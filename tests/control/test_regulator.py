@@ -65,6 +65,16 @@ def test_constrained_moves_agree_with_a_plain_qp_and_a_second_solver(problem, so
     assert set(stages) <= {"constrained", "unconstrained"}
 
 
+@pytest.mark.parametrize("price", [30.0, 300.0, 3000.0, 30000.0])
+def test_a_steep_linear_price_needs_no_backup_solver(price):
+    bottom = {"low": -0.1, "high": 0.05, "limit_linear_weight": price}
+    for feed in (0.4, -0.4, 0.8, 2.0):
+        controller, plant = column(LIMITED, bottom=bottom, regulator={"solver": "stagewise"}), Plant(WOOD_BERRY)
+        run(controller, plant, 4)
+        plant.put(feed=feed)
+        assert {result.stage for result in run(controller, plant, 6)} == {"constrained"}
+
+
 def test_the_prediction_is_what_the_plant_does_under_the_plan():
     controller, plant = column(LIMITED), Plant(WOOD_BERRY)
     run(controller, plant, 3)

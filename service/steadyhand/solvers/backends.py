@@ -24,6 +24,7 @@ from steadyhand.solvers.problem import (
 
 _DAQP = {"primal_tol": 1e-9}
 _PIQP = {"eps_abs": 1e-9, "eps_rel": 1e-11, "eps_duality_gap_abs": 1e-10, "eps_duality_gap_rel": 1e-13}
+_PIQP_CAREFUL = {**_PIQP, "preconditioner_scale_cost": True, "iterative_refinement_always_enabled": True}
 _TIGHT: dict[str, dict[str, Any]] = {
     "clarabel": {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-12, "tol_feas": 1e-10},
     "daqp": _DAQP,
@@ -112,12 +113,25 @@ class WarmActiveSet:
 
 
 def interior_point(qp: Qp) -> Solution:
-    """PIQP on sparse matrices; on a stagewise QP its time is linear in the horizon."""
+    """PIQP on sparse matrices; on a stagewise QP its time is linear in the horizon.
+
+    A steep linear price can make it lose its way in rounding. It then starts again with the cost scaled and each
+    step refined, which makes an iteration dearer.
+    """
+    try:
+        return _piqp(qp, _PIQP)
+    except InfeasibleError:
+        raise
+    except SolverError:
+        return _piqp(qp, _PIQP_CAREFUL)
+
+
+def _piqp(qp: Qp, settings: dict[str, float]) -> Solution:
     n = len(qp.gradient)
     bounded = np.flatnonzero(np.isfinite(qp.low[n:]) | np.isfinite(qp.high[n:]))
     with _foreign():
         solver = piqp.SparseSolver()
-        for key, value in _PIQP.items():
+        for key, value in settings.items():
             setattr(solver.settings, key, value)
         solver.settings.max_iter = 80
         equality = None if qp.equality is None else sparse.csc_matrix(qp.equality)
