@@ -100,6 +100,11 @@ def lookup(config: Config, name: str) -> Name:
     return _placed(row, name, unit, config)
 
 
+def kind_of(config: Config, variable: str) -> str:
+    """Which of `KINDS` one of the file's variables is."""
+    return next(kind for kind in KINDS if variable in getattr(config, kind))
+
+
 def value_of(config: Config, name: str) -> Any:
     """The value of a setting as plain data; None if it is unset. A part of a node is a text, spelled as in the file."""
     row = lookup(config, name)

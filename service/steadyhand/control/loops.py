@@ -178,9 +178,9 @@ class Loop:
             self.owed = step if remaining > mv.min_move / 2 else 0.0  # any move from here would only hunt
             return None
         if self.resolution:
-            whole = math.trunc(step / self.resolution * (1 + 1e-9))
-            self.owed = min(max(due - whole * self.resolution, -self.resolution), self.resolution)
-            wanted = self._guarded(self.value + whole * self.resolution, mv)
+            whole = self._in_whole_counts(step)
+            self.owed = min(max(due - whole, -self.resolution), self.resolution)
+            wanted = self._guarded(self.value + whole, mv)
         self.written = math.nan if wanted is None else wanted
         return wanted
 
@@ -190,6 +190,10 @@ class Loop:
         wanted = guard(self.value + step, self.value, mv.low, mv.high, self._pace(mv), self._pace(mv))
         self.written = math.nan if wanted is None else wanted
         return wanted
+
+    def _in_whole_counts(self, step: float) -> float:
+        """As much of a step as the node can take."""
+        return math.trunc(step / self.resolution * (1 + 1e-9)) * self.resolution if self.resolution else step
 
     def _pace(self, mv: Mv) -> float:
         # A node too coarse to take `max_move` gets one step, once the moves of enough samples add up to it.
@@ -201,8 +205,7 @@ class Loop:
         allowed = guard(wanted, self.value, mv.low, mv.high, fall, rise)
         if allowed is None or pace == math.inf:
             return allowed
-        whole = math.floor(pace / self.resolution * (1 + 1e-9)) * self.resolution if self.resolution else pace
-        low, high = echo.reach(min(whole, pace), mv.readback_cycles)
+        low, high = echo.reach(min(self._in_whole_counts(pace), pace), mv.readback_cycles)
         if low <= allowed <= high:
             return allowed
         nearest = min(max(allowed, low), high)

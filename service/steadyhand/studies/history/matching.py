@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 
 from steadyhand.config.errors import ConfigError, Problem, shown
+from steadyhand.config.names import kind_of
 from steadyhand.config.nodes import NodePart, spelled, steps_of
 from steadyhand.config.schema import Config
 from steadyhand.studies.history.series import listed, measured
@@ -42,7 +43,7 @@ def _keys(config: Config) -> dict[str, dict[str, int]]:
     """The variables that each spelling fits, with a rank: the working setpoint goes before the one asked for."""
     keys: dict[str, dict[str, int]] = {}
     for name, variable in measured(config).items():
-        kind = "mv" if name in config.mv else "cv" if name in config.cv else "dv"
+        kind = kind_of(config, name)
         readback = config.mv[name].readback_node if name in config.mv else None
         ranked = [(variable.node, int(bool(readback))), (readback, 0), (name, 0), (f"{kind}.{name}.value", 0)]
         for node, rank in ranked:

@@ -3,6 +3,7 @@
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 
+from steadyhand.config.names import kind_of
 from steadyhand.studies.soak.bench import Bench
 from steadyhand.studies.soak.faults import CALM, FORBIDDEN, SETPOINT, Fault
 from steadyhand.studies.soak.outcome import Outcome, Tally
@@ -57,7 +58,7 @@ class Shift:
             bench.befalls = fault.daemon
             await self.run(fault.cycles)
             bench.befalls = ""
-            if fault.named and not (bench.lost or self._is_named(fault.subject)):
+            if fault.named and not bench.lost and self._lacks_an_alarm(fault.subject):
                 self._verdict.fail("readings", f"after {fault.cycles} cycles, no alarm names {fault.subject}")
             if fault.then:
                 await self._suffer([fault.then])
@@ -68,12 +69,11 @@ class Shift:
             await self.run(1)
             await self._resume()
 
-    def _is_named(self, variable: str) -> bool:
+    def _lacks_an_alarm(self, variable: str) -> bool:
         """One that is switched off needs no node, and so no alarm."""
-        config = self._outcome.rig.config
-        kind = "mv" if variable in config.mv else "cv" if variable in config.cv else "dv"
+        kind = kind_of(self._outcome.rig.config, variable)
         enabled = self._verdict.setting(f"{kind}.{variable}.enabled")
-        return not enabled or names_in(self._bench.tags["status.alarm"], variable)
+        return enabled and not names_in(self._bench.tags["status.alarm"], variable)
 
     @asynccontextmanager
     async def suffering(self, fault: Fault) -> AsyncIterator[None]:
