@@ -120,6 +120,59 @@ def test_a_write_that_failed_and_landed_all_the_same_is_not_jumped_from():
     assert largest_step(rig.run(1, **{"mv.u.write_failed": True}).run(30)) <= 1
 
 
+def moves_with_lost_answers(seed):
+    """Now and then a write is said to have failed. Most of those have landed, and some cost the next reads too."""
+    random = np.random.default_rng(seed)
+    lags, count = seed % 5 if seed % 5 < 4 else at_random(seed, 7), 0.2 * (seed % 3 == 2)
+    loop = (
+        {"y": {"u": lag(1, 3)}},
+        {"y": {"setpoint": 50.0}},
+        {"u": {"max_move": 1.0, "follow_tolerance": count or None}},
+    )
+    rig = Gateway(*loop, lag=lags, blur=lambda value: round(value / count) * count if count else value).run(3)
+    advance, failed, steps = rig.plant.advance, [False], []
+
+    def cutting(writes):
+        steps.extend(value - rig.plant.inputs[name] for name, value in writes.items())
+        failed[0] = bool(writes) and random.random() < 0.08
+        advance({} if failed[0] and random.random() < 0.3 else writes)
+
+    rig.plant.advance = cutting
+    for k in range(100):
+        if k == 0 or random.random() < 0.2:
+            rig.controller.set("cv.y.setpoint", random.uniform(20, 80))
+        if failed[0] and random.random() < 0.5:
+            rig.run(1, u=None, y=None, **{"mv.u.write_failed": True})
+        rig.run(1, **{"mv.u.write_failed": failed[0]})
+    return np.abs(steps)
+
+
+@pytest.mark.parametrize("seed", [2, 12, 14, 29, 73, 263, 363, 440, 771, 872, 1407])
+def test_a_write_whose_answer_was_lost_is_known_when_it_shows_late(seed):
+    assert 0.5 < moves_with_lost_answers(seed).max() <= 1
+
+
+@pytest.mark.parametrize("samples", [0, 3])
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("wait", range(20, 28))
+def test_a_read_back_that_is_rounded_past_a_clamp_does_not_turn_it_round(wait, sign, samples):
+    loop = {"y": {"u": lag(1, 3)}}, {"y": {"setpoint": 50.0 + 10 * sign}}, {"u": {"max_move": 1.0}}
+    rig = Gateway(*loop, lag=samples, blur=lambda value: round(value, 2))
+    advance, clamped = rig.plant.advance, [False]
+
+    def clamping(writes):
+        clamped[0] = sign * (writes.get("u", 50) - 50) > 4.337
+        advance({"u": 50 + sign * 4.337} if clamped[0] else writes)
+
+    rig.plant.advance = clamping
+    for k in range(wait + 25):
+        if k == wait:
+            assert f"cannot {'rise' if sign > 0 else 'fall'}, as the server clamps" in rig.last.reason
+            rig.controller.set("cv.y.setpoint", 50.0 - 2 * sign)
+        rig.run(1, **{"mv.u.write_clamped": clamped[0]})
+    assert rig["y"][-1] == pytest.approx(50 - 2 * sign, abs=0.05)
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("samples", [0, 2])
 def test_a_clamped_write_winds_the_mv_up_that_way_alone_until_the_clamp_is_gone(sign, samples):

@@ -6,6 +6,7 @@ break the move limit at the plant, and waiting for each write to show would make
 
 import math
 from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import NamedTuple
 
 from steadyhand.control.guard import guard
@@ -43,6 +44,8 @@ class Echo:
     """The last write that was accepted, unless something else has moved the loop since."""
     doubtful: float = math.nan
     """A later write that failed, and may have reached the loop all the same."""
+    doubts: list[float] = field(default_factory=list)
+    """`doubtful` as it was at the trail's last samples. A late read-back may yet show one of these."""
     behind: int = 0
     """By how many samples the read-back is behind the trail, if that can be told."""
     lag: int = 0
@@ -64,13 +67,14 @@ class Echo:
             self.doubtful = written
         if self.trail:
             self.trail += [written if wrote and accepted else self.trail[-1]] * min(elapsed, length)
-            del self.trail[:-length]
+            self.doubts += [self.doubtful] * min(elapsed, length)
+            del self.trail[:-length], self.doubts[:-length]
         if self.quiet > length and not self.leading:
             self.sent = self.doubtful = math.nan
 
     def forget(self) -> None:
         """The loop holds none of the writes, so only its read-back can say where it stands."""
-        self.trail, self.sent, self.doubtful, self.leading = [], math.nan, math.nan, False
+        self.trail, self.doubts, self.sent, self.doubtful, self.leading = [], [], math.nan, math.nan, False
 
     def place(self, shown: float, remote: bool, window: int, near: Nearness) -> tuple[float, bool]:
         """Where the loop stands, given this read-back; and whether that has just shown one of the writes."""
@@ -78,6 +82,7 @@ class Echo:
         writing = remote and not math.isnan(self.sent)
         slop = max(self.slop, near.harmless, near.same) if writing else near.same
         alike = max(slop, near.alike) if writing else near.same
+        self._settle_doubts(shown, slop)
         jitter = min(alike, _LIKENESS * abs(trail[-1] - shown)) if trail else 0.0
         age = self._age(shown, slop, alike, jitter) if window else None
         self.shown, self.meant = shown, shown if age is None else trail[-1 - age]
@@ -103,9 +108,19 @@ class Echo:
         self.leading &= not moved
         approaching = min(last, self.sent) <= shown <= max(last, self.sent)
         if not window or math.isnan(self.sent) or (moved and age is None and not approaching):
-            self.trail, self.sent, self.leading = [shown], math.nan, False
+            self.trail, self.doubts, self.sent, self.leading = [shown], [], math.nan, False
             self.doubtful = math.nan if moved or not window else self.doubtful
         return shown, answered
+
+    def _settle_doubts(self, shown: float, slop: float) -> None:
+        """A failed write has landed if the read-back shows it, and could stand for no other."""
+        if any(abs(shown - value) <= slop for value in reversed(self.trail)):
+            return
+        for at, doubt in enumerate(self.doubts, start=-len(self.doubts)):
+            if abs(shown - doubt) <= slop:
+                self.trail[at] = doubt
+        if {doubt for doubt in self.doubts if abs(shown - doubt) <= slop} == {self.doubtful}:  # the last write of all
+            self.sent, self.doubtful, self.doubts = self.doubtful, math.nan, []
 
     def _age(self, shown: float, slop: float, alike: float, jitter: float) -> int | None:
         """How many samples ago the loop was to hold this value. Of writes within `jitter`, the newest counts."""
@@ -127,7 +142,8 @@ class Echo:
 
     def reach(self, pace: float, window: int) -> tuple[float, float]:
         """The range of writes that are within `pace` of whichever of the last ones the plant has."""
-        held = (self.sent, self.doubtful, math.nan if self.leading else self.shown)
+        failed = takewhile(math.isfinite, [self.doubtful, *reversed(self.doubts)])  # all since the last accepted one
+        held = (self.sent, *failed, math.nan if self.leading else self.shown)
         known = [value for value in held if not math.isnan(value)]
         if not known:
             return -math.inf, math.inf

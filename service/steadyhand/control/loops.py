@@ -48,7 +48,7 @@ class Loop:
     """1 or -1 while it stands at a clamp above or below, which the server has named in answer to a write."""
     clamp_at: float = math.nan
     refused: float = math.nan
-    """The write that met that clamp."""
+    """The write that met a clamp, until the read-back has had the time to show where that is."""
     clamp_for: int = 0
     """Cycles until a small step tries whether that clamp is still there."""
 
@@ -71,18 +71,18 @@ class Loop:
         self.echo.advance(self.written, not (failed or clamped), elapsed, mv.readback_cycles)
         self._learn_resolution(shown, number(readings.get(keys[4], 0.0)), failed)
         tolerance = 0.99 * self.resolution + 1e-9 * mv.scale
+        harmless = min(mv.follow_tolerance or mv.scale / 100, (mv.max_move or math.inf) / 4)
+        near = Nearness(tolerance, harmless, alike=max(harmless, (mv.max_move or mv.scale) / 4))
         self.pause = max(self.pause - elapsed, 0)
-        if self.clamp and math.isnan(self.clamp_at) and not self.pause:
+        if not (math.isnan(self.refused) or self.pause):
             self.echo.forget()  # the read-back has had its time, and the clamp may lie at one of the earlier writes
         self.value, answered = shown, False
         if not math.isnan(shown):
-            harmless = min(mv.follow_tolerance or mv.scale / 100, (mv.max_move or math.inf) / 4)
-            near = Nearness(tolerance, harmless, alike=max(harmless, (mv.max_move or mv.scale) / 4))
             self.value, answered = self.echo.place(shown, remote, mv.readback_cycles, near)
         if clamped or (self.echo.late and elapsed > 1):  # a daemon that was killed may have made one more write
             self.pause = max(mv.readback_cycles + 1 - elapsed, 0)
-        if clamped or self.clamp:
-            self._mind_clamp(clamped, failed, stood if self.echo.late else self.value, tolerance, retry_cycles)
+        if clamped or self.clamp or not math.isnan(self.refused):
+            self._mind_clamp(clamped, failed, stood, near, retry_cycles)
         if not mv.enabled or not remote:
             self.forgive()
             self.status, self.fault = ("local", "is in local") if mv.enabled else ("off", "is switched off")
@@ -116,20 +116,21 @@ class Loop:
         if rounded:
             self.owed, self.written = self.owed + self.written - shown, math.nan
 
-    def _mind_clamp(self, clamped: bool, failed: bool, start: float, tolerance: float, retry_cycles: int) -> None:
-        """The loop is wound up for as long as it stays at the clamp, and no write beyond that is accepted whole."""
-        if self.pause and abs(self.written - start) <= tolerance:  # the last write again, which is still to show
-            start = self.echo.shown
-        if clamped and (self.pause or abs(self.written - start) > tolerance):
-            self.clamp, self.clamp_at, self.clamp_for = 1 if self.written > start else -1, math.nan, retry_cycles
-            self.refused = self.written
+    def _mind_clamp(self, clamped: bool, failed: bool, stood: float, near: Nearness, retry_cycles: int) -> None:
+        """The loop is wound up for as long as it stays at the clamp, and no write beyond that is accepted whole.
+
+        A read-back may be rounded to beyond the clamp, so only a clear difference turns a clamp round.
+        """
+        tolerance, clear = near.same, max(near.same, near.harmless)
+        if clamped:
+            beyond, move = self.written - (stood if self.echo.late else self.value), self.written - stood
+            self.clamp = _side(beyond, clear) or _side(move, clear) or self.clamp or _side(move, tolerance)
+            self.clamp_at, self.clamp_for, self.refused = math.nan, retry_cycles, self.written
         self.clamp_for -= self.clamp_for > 0
         if math.isnan(self.clamp_at):
-            self.clamp_at = math.nan if self.pause else self.value
-            if (
-                abs(self.refused - self.clamp_at) > tolerance
-            ):  # the clamp may have overtaken a loop that was moving away
-                self.clamp = 1 if self.refused > self.clamp_at else -1
+            if not (self.pause or math.isnan(self.value)):  # the clamp may have overtaken a loop that was moving away
+                self.clamp = _side(self.refused - self.value, clear if self.clamp else tolerance) or self.clamp
+                self.clamp_at, self.refused = self.value, math.nan
         elif not (clamped or failed) and (self.written - self.clamp_at) * self.clamp > tolerance:
             self.clamp = 0
         if abs(self.value - self.clamp_at) > tolerance:
@@ -160,7 +161,7 @@ class Loop:
     def forgive(self) -> None:
         """Start afresh: an operator has dealt with the loop."""
         self.misses, self.missed, self.out_for, self.owed, self.anchor = 0, 0.0, 0, 0.0, math.nan
-        self.clamp = 0
+        self.clamp, self.refused = 0, math.nan
 
     def write(self, move: float, remaining: float, mv: Mv) -> float | None:
         """The value to write for this move, or None. `remaining` is the distance to where it can rest."""
@@ -170,8 +171,8 @@ class Loop:
         if self.clamp and not self.clamp_for and abs(due) < 1e-6 * mv.scale:
             return self._try_clamp(mv)
         wanted = self._guarded(self.value + due, mv)
-        if wanted is None:
-            return None
+        if wanted is None or (self.clamp and abs(wanted - self.value) < 1e-6 * mv.scale):
+            return None  # a rounded read-back, written back, could meet the clamp again
         step = wanted - self.value
         inside = (mv.low is None or self.value >= mv.low) and (mv.high is None or self.value <= mv.high)
         if inside and abs(step) < mv.min_move * (1 - 1e-9):
@@ -212,3 +213,8 @@ class Loop:
         agreed = guard(nearest, self.value, mv.low, mv.high, fall, rise) == nearest
         # Writes that ran ahead of a stuck loop are taken back step by step. Any other doubt is waited out.
         return nearest if low <= high and (agreed or echo.leading) else None
+
+
+def _side(difference: float, tolerance: float) -> int:
+    """1 or -1, or 0 for a difference that is too small to tell."""
+    return int(difference > tolerance) - int(difference < -tolerance)
