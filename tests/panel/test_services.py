@@ -13,7 +13,8 @@ from steadyhand.cli.set import set_
 from steadyhand.config.changes import apply_changes
 from steadyhand.config.errors import ConfigError, NotStoredError, Problem
 from steadyhand.panel.client import PanelError, connect
-from tests.support.panel import Rig
+from steadyhand.panel.events import Event, Severity
+from tests.support.panel import START, Rig
 from tests.support.services import ask, item, watching
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
@@ -44,6 +45,12 @@ async def rig(running):
 
 async def read(client, *items, stamps=Stamps.Source, age=0):
     return await client.uaclient.read(ua.ReadParameters(age, stamps, list(items)))
+
+
+async def switch(watch, mode):
+    await ask(
+        watch.client, "SetMonitoringMode", SubscriptionId=watch.key, MonitoringMode=mode, MonitoredItemIds=watch.ids
+    )
 
 
 async def write(rig, changes, **fields):
@@ -210,13 +217,7 @@ async def test_an_item_reports_its_value_again_when_it_is_switched_back_on_and_c
         await watch.add(item("cv.top.value"))
         assert await watch.heard() == [1.0]
         for mode, expected in ((Mode.Disabled, []), (Mode.Sampling, []), (Mode.Reporting, [1.0])):
-            await ask(
-                rig.client,
-                "SetMonitoringMode",
-                SubscriptionId=watch.key,
-                MonitoringMode=mode,
-                MonitoredItemIds=watch.ids,
-            )
+            await switch(watch, mode)
             assert await watch.heard() == expected
         items = [
             ua.MonitoredItemModifyRequest(key, ua.MonitoringParameters(QueueSize=10**6)) for key in (*watch.ids, 1)
@@ -225,6 +226,36 @@ async def test_an_item_reports_its_value_again_when_it_is_switched_back_on_and_c
             await ask(rig.client, "ModifyMonitoredItems", SubscriptionId=watch.key, ItemsToModify=items)
         ).Results
         assert (known.RevisedQueueSize, unknown.StatusCode.name) == (500, "BadMonitoredItemIdInvalid")
+
+
+@pytest.mark.parametrize(
+    ("then", "expected"), [([Mode.Reporting], [1.0, 2.0, 3.0]), ([Mode.Disabled, Mode.Reporting], [3.0])]
+)
+async def test_a_sampling_item_keeps_its_queue_until_it_reports_or_is_disabled(rig, then, expected):
+    async with watching(rig.client) as watch:
+        await watch.add(item("cv.top.value"))
+        await switch(watch, Mode.Sampling)
+        for value in (2.0, 3.0):
+            await rig.publish({"cv.top.value": value})
+        assert await watch.heard() == []
+        for mode in then:
+            await switch(watch, mode)
+        assert await watch.heard() == expected
+
+
+async def test_a_sampling_item_keeps_the_newest_events(rig):
+    message = ua.SimpleAttributeOperand(
+        ua.NodeId(ua.ObjectIds.BaseEventType), [ua.QualifiedName("Message")], Attribute.Value
+    )
+    async with watching(rig.client) as watch:
+        await watch.add(item(ua.ObjectIds.Server, Attribute.EventNotifier), ua.EventFilter([message]), queue=2)
+        await switch(watch, Mode.Sampling)
+        for text in ("first", "second", "third"):
+            await rig.server.announce(Event(START, 1, "status.alarm", text, Severity.ERROR, text))
+        assert await watch.heard() == []
+        await switch(watch, Mode.Reporting)
+        (events,) = (await ask(rig.client, "Publish")).Parameters.NotificationMessage.NotificationData
+        assert [event.EventFields[0].Value.Text for event in events.Events] == ["second", "third"]
 
 
 async def test_messages_keep_to_the_size_asked_for_and_can_be_had_again_until_acknowledged(rig):

@@ -39,6 +39,7 @@ class Items(MonitoredItemService):
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
         self._watches: dict[int, _Watch] = {}
+        self._sampled: dict[int, list[Any]] = {}
 
     async def create_monitored_items(self, params: Any) -> list[ua.MonitoredItemCreateResult]:
         results = []
@@ -121,27 +122,39 @@ class Items(MonitoredItemService):
         item: Any = self._monitored_items.get(mid)
         if item is None:
             return status(Codes.BadMonitoredItemIdInvalid)
+        queue = self._queues(mid).pop(mid, None)
         before, item.mode = item.mode, mode
-        if mode is not before and (watch := self._watches.get(mid)):
+        if queue and mode is not Mode.Disabled:
+            self._queues(mid)[mid] = queue
+        if before is Mode.Disabled and (watch := self._watches.get(mid)):
             watch.reported = None
-            self.isub._triggered_datachanges.pop(mid, None)
             await self.trigger_datachange(
                 item.callback_handle, item.read_value_id.NodeId, item.read_value_id.AttributeId
             )
         return status(Codes.Good)
 
+    def _queues(self, mid: int) -> dict[int, list[Any]]:
+        """Where this item's queue is kept: out of the subscription's sight while it only samples."""
+        if self._monitored_items[mid].mode is Mode.Sampling:
+            return self._sampled
+        return self.isub._triggered_datachanges if mid in self._watches else self.isub._triggered_events
+
     def _delete_monitored_items(self, mid: int) -> ua.StatusCode:
         self._watches.pop(mid, None)
+        self._sampled.pop(mid, None)
         return super()._delete_monitored_items(mid)
 
     async def _trigger_event(self, event: Any, mid: int) -> None:
-        if mid in self._monitored_items and self._monitored_items[mid].mode is Mode.Reporting:
-            await super()._trigger_event(event, mid)
+        item: Any = self._monitored_items.get(mid)
+        if item and item.mode is not Mode.Disabled and item.where_clause_evaluator.eval(event):
+            queue = self._queues(mid).setdefault(mid, [])
+            queue.append(ua.EventFieldList(item.client_handle, event.to_event_fields(item.filter.SelectClauses)))
+            del queue[: -item.queue_size]
 
     async def datachange_callback(self, handle: int, value: ua.DataValue, error: ua.StatusCode | None = None) -> None:
         mid = self._monitored_datachange[handle]
         item: Any = self._monitored_items[mid]
-        if item.mode is not Mode.Reporting:
+        if item.mode is Mode.Disabled:
             return
         watch, target = self._watches[mid], item.read_value_id
         value = select(value, watch.slices)
@@ -151,7 +164,7 @@ class Items(MonitoredItemService):
             return
         watch.reported = value
         value = with_stamps(value, watch.stamps, ua.DateTime.now(UTC), target.AttributeId)
-        queue = self.isub._triggered_datachanges.setdefault(mid, [])
+        queue = self._queues(mid).setdefault(mid, [])
         queue.append(ua.MonitoredItemNotification(item.client_handle, value))
         if rescaled:
             _flag(queue[-1], _SEMANTICS_CHANGED)
